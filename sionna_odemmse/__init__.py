@@ -1,0 +1,68 @@
+"""MIMO detectors for Sionna, as Keras layers.
+
+The methods are those of A. Nakai-Kasai and T. Wadayama, *Ordinary Differential Equation-based
+MIMO Signal Detection*. TensorFlow is loaded by the first name that needs it, so the command
+line, `theory` and saved sweep results start at once.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from . import _environment, _registry
+
+if TYPE_CHECKING:
+    from . import theory
+    from .layers.jacobi_sor import JacobiSORDetector
+    from .layers.oamp import OAMPDetector
+    from .layers.ode import ODEMMSEDetector, TODEMMSEDetector
+    from .layers.rkcd import RKCDDetector
+    from .schedules import ExponentialSchedule, InverseSchedule, Schedule
+    from .simulation.link import MIMOLink
+    from .simulation.results import SweepResult, load_sweep
+    from .simulation.runner import sweep
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ExponentialSchedule",
+    "InverseSchedule",
+    "JacobiSORDetector",
+    "MIMOLink",
+    "OAMPDetector",
+    "ODEMMSEDetector",
+    "RKCDDetector",
+    "Schedule",
+    "SweepResult",
+    "TODEMMSEDetector",
+    "load_sweep",
+    "sweep",
+    "theory",
+]
+
+_HOMES = {
+    **_registry.LAYERS,
+    "Schedule": "schedules",
+    "InverseSchedule": "schedules",
+    "ExponentialSchedule": "schedules",
+    "MIMOLink": "simulation.link",
+    "SweepResult": "simulation.results",
+    "load_sweep": "simulation.results",
+    "sweep": "simulation.runner",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "theory":
+        return importlib.import_module(".theory", __name__)
+    if name in _HOMES:
+        return getattr(importlib.import_module(f".{_HOMES[name]}", __name__), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
+
+
+_environment.check_sionna()
+_environment.check_keras_backend()
+_registry.announce_to_keras()

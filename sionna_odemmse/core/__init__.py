@@ -1,0 +1,1 @@
+"""Tensor plumbing below the solvers: batching, whitening and the normal equations."""

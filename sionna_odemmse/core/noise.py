@@ -1,0 +1,109 @@
+"""The noise model: a variance, or a covariance to whiten by."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+from . import ops
+from .batch import Layout, batch_of
+from .ops import Tensor
+
+T = TypeVar("T")
+RowMap = Callable[[Tensor], Tensor]
+
+
+class Noise(NamedTuple):
+    """σ² [...] and, unless the noise was given as a variance, its covariance S [..., m, m]."""
+
+    variance: Tensor
+    covariance: Tensor | None
+
+    @classmethod
+    def white(cls, variance: Tensor, name: str, dtype: ops.DType) -> "Noise":
+        """`name` is the argument that the variance came in, for the error message."""
+        real = True
+        if variance.dtype.is_complex:
+            real = ops.require(
+                ~(ops.abs(ops.imag(variance)) > 1e-3 * ops.abs(variance)),
+                lambda: f"`{name}` is a variance and must be real, but got a complex value.",
+            )
+            variance = ops.real(variance)
+        ok = real & ops.require(
+            ~(variance < 0),
+            lambda: f"`{name}` is a variance and must not be negative, but got "
+            f"{ops.known(ops.min(variance))}. Convert decibels to a linear value first.",
+        )
+        return cls(ops.keep(ok, ops.cast(variance, dtype), math.nan), None)
+
+    @classmethod
+    def coloured(cls, s: Tensor) -> "Noise":
+        powers = ops.real(ops.diagonal(s))
+        ok = ops.require(
+            ~ops.any(powers < 0, -1),
+            lambda: "`s` is a covariance and must have no negative variance on its diagonal, "
+            f"but got {ops.known(ops.min(powers))}.",
+        )
+        return cls(ops.keep(ok, ops.mean(powers, -1), math.nan), s)
+
+    def whiten(self, use: Callable[[RowMap], T]) -> T:
+        """Call `use` with the map that whitens the rows of an [..., m, k] tensor by S/σ².
+
+        The cheapest map that is exact for the whole batch is chosen at run time. `use` runs inside
+        that branch, so that white noise never copies the channel.
+        """
+        s = self.covariance
+        if s is None:
+            return use(lambda x: x)
+        powers = ops.real(ops.diagonal(s))
+        off_diagonal = ~ops.eye(s.shape[-1], dtype=ops.boolean)
+        return ops.cond(
+            ops.any(ops.not_equal(s, ops.constant(0, s.dtype)) & off_diagonal),
+            lambda: use(self._by_cholesky(s, powers)),
+            lambda: ops.cond(
+                ops.all(ops.equal(powers, powers[..., :1])),
+                lambda: use(lambda x: x),
+                lambda: use(self._by_weights(powers)),
+            ),
+        )
+
+    def _divisor(self) -> Tensor:
+        return ops.keep(self.variance > 0, self.variance, 1)
+
+    def _relative(self, powers: Tensor) -> Tensor:
+        """The diagonal of S/σ², kept away from 0; S = 0 counts as white."""
+        relative = ops.keep(self.variance > 0, powers / self._divisor()[..., None], 1)
+        return ops.maximum(relative, 100 * ops.epsilon(powers))
+
+    def _by_weights(self, powers: Tensor) -> RowMap:
+        weights = ops.to_complex(ops.rsqrt(self._relative(powers)))[..., None]
+        return lambda x: x * weights
+
+    def _by_cholesky(self, s: Tensor, powers: Tensor) -> RowMap:
+        m, eps = s.shape[-1], ops.epsilon(s)
+        s = s if s.dtype.is_complex else ops.to_complex(s)
+        s = ops.times(s, 1 / self._divisor()[..., None, None])
+        finite = ops.all(ops.is_finite(ops.abs2(s)), [-2, -1]) & ops.is_finite(self.variance)
+        hermitian = ops.max(ops.abs2(s - ops.adjoint(s)), [-2, -1]) < 1e-6
+        # Interference without noise is a valid, singular covariance: a few rounding errors'
+        # worth of loading keep it positive definite.
+        loaded = self._relative(powers) * (1 + 4 * eps * math.sqrt(m))
+        off_diagonal = ops.keep(finite, s) * (1 - ops.eye(m, dtype=s.dtype))
+        factor = ops.cholesky(off_diagonal + ops.diag(ops.to_complex(loaded)))
+        definite = ops.all(ops.real(ops.diagonal(factor)) > 0, -1)
+        ops.require(
+            ~finite | (hermitian & definite),
+            lambda: "`s` must be a covariance, Hermitian and positive semi-definite, but got a "
+            "matrix that is not. Build it as a sum of terms a·aᴴ and a variance times the identity.",
+        )
+        ok = finite & hermitian & definite
+        factor = ops.where(ops.lead(ok, factor), factor, ops.eye(m, dtype=s.dtype))
+        poison = ops.keep(ok, ops.ones_like(factor[..., :1, :1]), math.nan)
+        return lambda x: _solve_lower(factor, x) * poison
+
+
+def _solve_lower(factor: Tensor, x: Tensor) -> Tensor:
+    """factor⁻¹·x, where a factor that many x share is used once, on all their columns."""
+    layout = Layout([*batch_of(factor, 2), 1], [*batch_of(x, 2), ops.dims(x)[-1]])
+    columns = ops.swap(layout.fold(ops.swap(x)))
+    solved = ops.triangular_solve(layout.fold_channels(factor[..., None, :, :], 2), columns)
+    return ops.swap(layout.unfold(ops.swap(solved)))

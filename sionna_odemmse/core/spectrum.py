@@ -1,0 +1,77 @@
+"""Functions of a Hermitian matrix, with gradients that survive repeated eigenvalues."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from . import ops
+from .ops import Tensor
+
+
+class Response(NamedTuple):
+    """A scalar function and its derivative, on the eigenvalues: [C, 1, n], or [C, K, n] by row."""
+
+    value: Tensor
+    slope: Tensor
+
+
+class Spectrum:
+    """The eigendecomposition G = U·diag(λ)·Uᴴ of a positive semi-definite [C, n, n].
+
+    The gradient of the eigenvectors divides by the gaps between eigenvalues, although f(G) is
+    smooth where a gap closes. So U and λ carry no gradient here, and each use of f(G) attaches
+    its own, by the Daleckii–Krein formula.
+    """
+
+    def __init__(self, matrix: Tensor) -> None:
+        self._matrix = matrix
+        values, self._vectors = ops.eigh(ops.stop_gradient(matrix))
+        self.values = ops.maximum(ops.real(values), 0)
+        self._weights = ops.abs2(self._vectors)
+
+    def response(self, function: Callable[[Tensor], Tensor]) -> Response:
+        """Evaluate an elementwise function of the eigenvalues [C, n], the same for every row."""
+        value, slope = ops.value_and_slope(function, self.values)
+        return Response(value[:, None, :], slope[:, None, :])
+
+    def apply(self, f: Response, rows: Tensor) -> Tensor:
+        """f(G)·row for each of the rows [C, K, n]."""
+        modes = self._to_modes(rows)
+
+        def pull_back(up: Tensor) -> list[Tensor]:
+            up = self._to_modes(up)
+            if f.value.shape[1] == 1:
+                outer = ops.matmul(up, ops.conj(modes), transpose_a=True)[:, None]
+            else:
+                outer = up[..., :, None] * ops.conj(modes)[..., None, :]
+            return [*self._pull_back(f, outer), self._from_modes(ops.times(up, f.value))]
+
+        result = self._from_modes(ops.times(modes, f.value))
+        return ops.with_gradient(result, [self._matrix, f.value, rows], pull_back)
+
+    def diagonal(self, f: Response) -> Tensor:
+        """The diagonal [C, K or 1, n] of f(G)."""
+
+        def pull_back(up: Tensor) -> list[Tensor]:
+            vectors = self._vectors[:, None]
+            outer = ops.matmul(vectors, ops.times(vectors, up[..., None]), adjoint_a=True)
+            return self._pull_back(f, outer)
+
+        result = ops.matmul(f.value, self._weights, transpose_b=True)
+        return ops.with_gradient(result, [self._matrix, f.value], pull_back)
+
+    def _to_modes(self, rows: Tensor) -> Tensor:
+        return ops.conj(ops.matmul(ops.conj(rows), self._vectors))
+
+    def _from_modes(self, modes: Tensor) -> Tensor:
+        return ops.matmul(modes, self._vectors, transpose_b=True)
+
+    def _pull_back(self, f: Response, up: Tensor) -> list[Tensor]:
+        """The gradients of G and of f's values, from that [C, K or 1, n, n] of Uᴴ·f(G)·U."""
+        left, right = self.values[:, None, :, None], self.values[:, None, None, :]
+        eps = ops.epsilon(up)
+        # Below this gap the difference quotient loses more to rounding than the slope is off.
+        apart = ops.abs(left - right) > eps ** (1 / 3) * (left + right) + 10 * eps
+        quotient = (f.value[..., None] - f.value[..., None, :]) / ops.keep(apart, left - right, 1)
+        divided = ops.where(apart, quotient, (f.slope[..., None] + f.slope[..., None, :]) / 2)
+        inner = ops.matmul(self._vectors, ops.sum(ops.times(up, divided), 1))
+        return [ops.matmul(inner, self._vectors, adjoint_b=True), ops.real(ops.diagonal(up))]

@@ -1,0 +1,7 @@
+"""The Keras layers. Import them from `sionna_odemmse`."""
+
+import keras  # noqa: F401  (loaded first, so that the check sees the backend it really has)
+
+from .._environment import check_keras_backend
+
+check_keras_backend()

@@ -1,0 +1,228 @@
+"""The two continuous-time detectors."""
+
+from typing import Any, Self
+
+import keras
+import numpy as np
+from numpy.typing import ArrayLike
+from sionna.phy.mapping import Constellation
+from sionna.phy.utils import complex_normal
+
+from .. import _checks, schedules
+from .._registry import PACKAGE
+from ..core import ops
+from ..core.ops import Tensor
+from ..core.system import System
+from ..schedules import ExponentialSchedule, InverseSchedule, Schedule
+from ..soft.equalize import Result
+from ..solvers.analog import AnalogNoise
+from ..solvers.flow_exact import ExactFlow, Flow
+from ..solvers.flow_stepped import SteppedFlow
+from ..solvers.problem import for_vectors
+from .base import no_autograph
+from .linear import LinearDetector, starts_at_matched_filter
+
+keras.saving.register_keras_serializable(PACKAGE)(InverseSchedule)
+keras.saving.register_keras_serializable(PACKAGE)(ExponentialSchedule)
+
+_PAPER_SCHEDULE = InverseSchedule(alpha=10.0)
+
+
+class _FlowDetector(LinearDetector):
+    schedule: Schedule | None = None
+
+    def __init__(
+        self,
+        *args: Any,
+        t: float | None,
+        solver: str,
+        step_size: float | None,
+        max_iter: int,
+        init: str,
+        analog_noise: float,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(*args, **kwargs)
+        self.t = None if t is None else _checks.non_negative("t", t)
+        self.solver = _checks.choice("solver", solver, ("exact", "euler", "rk4"))
+        self.step_size = None if step_size is None else _checks.positive("step_size", step_size)
+        if solver == "exact" and step_size is not None:
+            raise ValueError(
+                f'`step_size` is {step_size}, but solver="exact" takes no steps. Set '
+                'solver="euler" or "rk4", or leave `step_size` out.'
+            )
+        self.max_iter = _checks.integer("max_iter", max_iter)
+        self.init, self._from_matched_filter = init, starts_at_matched_filter(init)
+        self.analog_noise = _checks.non_negative("analog_noise", analog_noise)
+
+    def _flow(self) -> Flow:
+        return Flow(self.t, self.eta, self.schedule, self._from_matched_filter)
+
+    def _solver(self, system: System) -> ExactFlow | SteppedFlow:
+        if self.solver == "exact":
+            return ExactFlow(self._flow())
+        return SteppedFlow(self._flow(), self.solver, self.step_size, self.max_iter)
+
+    def _iteration_limit(self) -> int | None:
+        return self.max_iter if self.t is None and self.solver != "exact" else None
+
+    def _circuit(self, system: System) -> AnalogNoise:
+        precision = "single" if ops.is_single(system.gram) else "double"
+        return AnalogNoise(
+            self._flow(),
+            system,
+            self.analog_noise,
+            lambda shape: complex_normal(shape, precision=precision),
+        )
+
+    def _equalize(self, system: System) -> Result:
+        solution, quality = super()._equalize(system)
+        if self.analog_noise:
+            circuit = self._circuit(system)
+            solution = solution._replace(x=solution.x + circuit.sample(self.t))
+            quality = quality._replace(variance=quality.variance + circuit.variance(self.t))
+        return Result(solution, quality)
+
+    def _estimate(self, system: System) -> tuple[Tensor, Tensor]:
+        x, stable = super()._estimate(system)
+        return x + self._circuit(system).sample(self.t) if self.analog_noise else x, stable
+
+    @no_autograph
+    def trajectory(
+        self, y: Any, h: Any, s: Any = None, *, no: Any = None, times: ArrayLike | None = None
+    ) -> Tensor:
+        """The state at each of `times`, [len(times), ..., n].
+
+        `times` may be left out when `t` and `step_size` are set, and is then every step.
+        """
+        ascending, order = np.unique(self._times(times), return_inverse=True)
+        system = self._system(y, h, s, no)
+        solver = self._solver(system)
+        states, stable = solver.at_times(for_vectors(solver.matrix(system), system.matched), ascending)
+        if self.analog_noise:
+            states += self._circuit(system).path(ascending.tolist())
+        return self._unfold_states(system, ops.gather(states, order), stable)
+
+    def _times(self, times: ArrayLike | None) -> np.ndarray:
+        if times is None:
+            if self.t is None or self.step_size is None:
+                raise ValueError(
+                    "`times` is needed, such as times=[0.0, 0.1, 1.0], unless the layer has both "
+                    "`t` and `step_size`."
+                )
+            steps = np.ceil(self.t / self.step_size - 1e-9)
+            return np.minimum(np.arange(steps + 1) * self.step_size, self.t)
+        array = _checks.non_negative_array("times", times)
+        if array.ndim != 1 or array.size == 0:
+            raise ValueError(f"`times` must be a list of times, but got shape {array.shape}.")
+        return array
+
+    def _options(self) -> dict[str, Any]:
+        names = ("t", "solver", "step_size", "max_iter", "init", "analog_noise")
+        return {**super()._options(), **{name: getattr(self, name) for name in names}}
+
+
+@keras.saving.register_keras_serializable(PACKAGE)
+class ODEMMSEDetector(_FlowDetector):
+    """The state of the gradient flow dx/dt = Hᴴy − (HᴴH + ηI)·x, as an analog circuit has it.
+
+    The first seven arguments, the inputs and the outputs are those of Sionna's
+    ``LinearDetector``; see `Detector`.
+
+    Parameters
+    ----------
+    t : float or None
+        The read-out time. None: once the flow has settled.
+    eta : float or None
+        The regularisation η. None: the noise variance, which settles at the MMSE estimate.
+    solver : "exact" | "euler" | "rk4"
+    step_size : float or None
+        The step of "euler" and "rk4". None: a stable one, for each channel.
+    max_iter : int
+        The most steps, unless `t` and `step_size` fix their number.
+    init : "matched_filter" | "zeros"
+    analog_noise : float
+        The intensity a of the circuit's own noise √a·dW, drawn from Sionna's generator.
+    soft_output : "auto" | "exact" | "fast"
+        How `no_eff` is found: exactly in O(n³), approximately in O(n²), or by whichever suits.
+    """
+
+    def __init__(
+        self,
+        output: str = "bit",
+        demapping_method: str = "app",
+        constellation_type: str | None = "qam",
+        num_bits_per_symbol: int | None = None,
+        constellation: Constellation | None = None,
+        hard_out: bool = False,
+        precision: str | None = None,
+        *,
+        t: float | None = None,
+        eta: float | None = None,
+        solver: str = "exact",
+        step_size: float | None = None,
+        max_iter: int = 20000,
+        init: str = "matched_filter",
+        analog_noise: float = 0.0,
+        soft_output: str = "auto",
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(
+            output, demapping_method, constellation_type, num_bits_per_symbol, constellation,
+            hard_out, precision, t=t, eta=eta, solver=solver, step_size=step_size,
+            max_iter=max_iter, init=init, analog_noise=analog_noise, soft_output=soft_output,
+            **kwargs,
+        )  # fmt: skip
+
+
+@keras.saving.register_keras_serializable(PACKAGE)
+class TODEMMSEDetector(_FlowDetector):
+    """ODE-MMSE with a regularisation η(t) that starts large, and so settles sooner.
+
+    The arguments are those of `ODEMMSEDetector`, with `schedule` in place of `eta`.
+
+    Parameters
+    ----------
+    schedule : Schedule
+        `InverseSchedule`, `ExponentialSchedule` or a subclass of `Schedule`.
+    """
+
+    def __init__(
+        self,
+        output: str = "bit",
+        demapping_method: str = "app",
+        constellation_type: str | None = "qam",
+        num_bits_per_symbol: int | None = None,
+        constellation: Constellation | None = None,
+        hard_out: bool = False,
+        precision: str | None = None,
+        *,
+        t: float | None = None,
+        schedule: Schedule = _PAPER_SCHEDULE,
+        solver: str = "exact",
+        step_size: float | None = None,
+        max_iter: int = 20000,
+        init: str = "matched_filter",
+        analog_noise: float = 0.0,
+        soft_output: str = "auto",
+        **kwargs: Any,
+    ) -> None:
+        if "eta" in kwargs:
+            raise TypeError("TODEMMSEDetector has no argument `eta`: its `schedule` sets η(t).")
+        super().__init__(
+            output, demapping_method, constellation_type, num_bits_per_symbol, constellation,
+            hard_out, precision, t=t, eta=None, solver=solver, step_size=step_size,
+            max_iter=max_iter, init=init, analog_noise=analog_noise, soft_output=soft_output,
+            **kwargs,
+        )  # fmt: skip
+        self.schedule = schedules.checked(schedule)
+
+    def _options(self) -> dict[str, Any]:
+        options = super()._options()
+        del options["eta"]
+        return {**options, "schedule": keras.saving.serialize_keras_object(self.schedule)}
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any]) -> Self:
+        schedule = keras.saving.deserialize_keras_object(config["schedule"])
+        return super().from_config({**config, "schedule": schedule})

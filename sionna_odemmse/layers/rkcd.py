@@ -1,0 +1,110 @@
+"""The Runge–Kutta–Chebyshev descent detector."""
+
+from typing import Any
+
+import keras
+from sionna.phy.mapping import Constellation
+
+from .. import _checks
+from .._registry import PACKAGE
+from ..core import ops
+from ..core.system import System
+from ..solvers.rkcd import RKCD
+from .linear import IterativeDetector, starts_at_matched_filter
+
+
+@keras.saving.register_keras_serializable(PACKAGE)
+class RKCDDetector(IterativeDetector):
+    """Linear MMSE detection by Chebyshev steps, with no inverse and no decomposition.
+
+    A step costs one product with HᴴH, and the steps needed grow with the square root of the
+    condition number. The first seven arguments, the inputs and the outputs are those of Sionna's
+    ``LinearDetector``; see `Detector`.
+
+    Parameters
+    ----------
+    num_iter : int or None
+        The number of steps. None: until each sample has converged, at most `max_iter`.
+    max_iter : int
+    eta : float or None
+        The regularisation η. None: the noise variance, which gives the MMSE estimate.
+    damping : float
+        The paper's ε. A cycle reduces the error by about cosh(√(2ε)).
+    num_stages, step_size : int or None, float or None
+        The paper's s and h. None: from the bounds, for each channel.
+    bounds : "estimate" | "exact" | (low, high)
+        Bounds on the eigenvalues of HᴴH. "exact" decomposes it.
+    init : "zeros" | "matched_filter"
+    precondition : bool
+        Scale HᴴH + ηI to a unit diagonal; `step_size` then refers to the scaled matrix.
+    learnable : bool
+        Learn a factor on each step's size and momentum, starting at 1. Needs `num_iter`.
+    soft_output : "auto" | "exact" | "fast"
+        How `no_eff` is found: exactly in O(n³), approximately in O(n²), or by whichever suits.
+    """
+
+    def __init__(
+        self,
+        output: str = "bit",
+        demapping_method: str = "app",
+        constellation_type: str | None = "qam",
+        num_bits_per_symbol: int | None = None,
+        constellation: Constellation | None = None,
+        hard_out: bool = False,
+        precision: str | None = None,
+        *,
+        num_iter: int | None = None,
+        max_iter: int = 2000,
+        eta: float | None = None,
+        damping: float = RKCD.damping,
+        num_stages: int | None = None,
+        step_size: float | None = None,
+        bounds: str | tuple[float, float] = "estimate",
+        init: str = "zeros",
+        precondition: bool = True,
+        learnable: bool = False,
+        soft_output: str = "auto",
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(
+            output, demapping_method, constellation_type, num_bits_per_symbol, constellation,
+            hard_out, precision, num_iter=num_iter, max_iter=max_iter, eta=eta,
+            soft_output=soft_output, **kwargs,
+        )  # fmt: skip
+        self.damping = _checks.positive("damping", damping)
+        self.num_stages = None if num_stages is None else _checks.integer("num_stages", num_stages)
+        self.step_size = None if step_size is None else _checks.positive("step_size", step_size)
+        self.bounds = _checks.eigenvalue_bounds(bounds, ("estimate", "exact"))
+        self.init, self._from_matched_filter = init, starts_at_matched_filter(init)
+        self.precondition = _checks.flag("precondition", precondition)
+        self.learnable = _checks.flag("learnable", learnable)
+        if learnable:
+            if not num_iter:
+                raise ValueError(
+                    "`num_iter` must be the number of steps to learn when learnable=True, but got "
+                    f"{num_iter}."
+                )
+            self.step_weights = self.add_weight((self.num_iter,), "ones", name="step_weights")
+            self.momentum_weights = self.add_weight((self.num_iter,), "ones", name="momentum_weights")
+
+    def _iteration(self, system: System) -> RKCD:
+        weights = None
+        if self.learnable:
+            dtype = system.noise.dtype
+            weights = ops.cast(self.step_weights, dtype), ops.cast(self.momentum_weights, dtype)
+        free = self.num_iter is None and self.num_stages is None and self.step_size is None
+        return RKCD(
+            max_iter=self.max_iter,
+            adaptive=free and self.bounds == "estimate",
+            damping=self.damping,
+            num_stages=self.num_stages,
+            step_size=self.step_size,
+            bounds=self.bounds if isinstance(self.bounds, str) else (self.bounds[0], self.bounds[1]),
+            from_matched_filter=self._from_matched_filter,
+            preconditioned=self.precondition,
+            weights=weights,
+        )
+
+    def _options(self) -> dict[str, Any]:
+        names = ("damping", "num_stages", "step_size", "bounds", "init", "precondition", "learnable")
+        return {**super()._options(), **{name: getattr(self, name) for name in names}}

@@ -1,0 +1,1 @@
+"""Soft output of the linear detectors: each stream's gain and error variance."""

@@ -1,0 +1,86 @@
+"""Soft output measured on a few simulated transmissions, in O(n²) a step.
+
+The probes pass through the same solver as the data, so they see whatever it leaves undone. Eight
+of them say little about one stream but much about all together: each measurement is therefore
+shrunk towards a model, as far as the scatter between the streams allows (James and Stein).
+"""
+
+import numpy as np
+from scipy import special
+
+from ..core import ops
+from ..core.ops import Tensor
+from ..core.system import System, negligible
+from .quality import Quality
+
+COUNT = 8
+
+
+def _patterns(size: int, seed: int, like: Tensor) -> Tensor:
+    """[COUNT, size] of unit modulus: fixed, so that the layers stay deterministic."""
+    phases = np.random.RandomState(seed).random_sample((COUNT, size))  # a stream frozen by NumPy
+    return ops.constant(np.exp(2j * np.pi * phases), like.dtype)
+
+
+def transmit(system: System) -> tuple[Tensor, Tensor]:
+    """The probes' symbols [COUNT, n] and their matched-filter outputs [C, COUNT, n]."""
+    symbols = _patterns(system.streams, 1, system.gram)
+    signal = ops.matmul(symbols, system.gram, transpose_b=True)
+    return symbols, signal + system.matched_noise(_patterns(system.antennas, 2, system.gram))
+
+
+def _mean(x: Tensor, heard: Tensor) -> Tensor:
+    count = ops.sum(ops.cast(heard, ops.real(x).dtype), -1, keepdims=True)
+    return ops.sum(ops.keep(heard, x), -1, keepdims=True) / ops.cast(ops.maximum(count, 1), x.dtype)
+
+
+def _log(x: Tensor) -> Tensor:
+    return ops.log(x + negligible(x) ** 2)
+
+
+def _log_mean_bias(samples: int) -> float:
+    """The expected logarithm of a mean of unit exponential samples."""
+    return float(special.digamma(samples) - np.log(samples))
+
+
+def _shrink(measured: Tensor, model: Tensor, noise: Tensor | float, heard: Tensor) -> Tensor:
+    """A positive quantity, from logarithms of its measurement and of a model of its shape."""
+    gap = measured - model
+    offset = _mean(gap, heard)
+    prior = ops.maximum(_mean((gap - offset) ** 2 - noise, heard), 0)
+    trust = prior / (prior + noise)
+    return ops.exp(model + offset + trust * (gap - offset) + trust * noise / 2)
+
+
+def of_mmse(system: System, symbols: Tensor, x: Tensor, sinr: Tensor) -> Quality:
+    """For the MMSE estimate, whose no_eff is E|x − s|²/E|x|². `sinr` [C, n] is the model."""
+    error = _log(ops.mean(ops.abs2(x - symbols), 1))
+    power = _log(ops.mean(ops.abs2(x), 1))
+    # A stream's |x|² is exponential when it is weak, and constant when it is strong.
+    random = 1 - (sinr / (1 + sinr)) ** 2
+    measured = error - power - _log_mean_bias(COUNT) * (1 - random)
+    noise = float(special.polygamma(1, COUNT)) * (1 + random)
+    no_eff = _shrink(measured, -_log(sinr), noise, system.heard)
+    return Quality.of_mmse(ops.keep(system.heard, 1 / (no_eff + negligible(no_eff) ** 2)))
+
+
+def of_any(system: System, symbols: Tensor, x: Tensor, sinr: Tensor) -> Quality:
+    """For any linear estimate, whose gain must be measured as well."""
+    heard, model = system.heard, Quality.of_mmse(sinr)
+    gain = ops.mean(x * ops.conj(symbols), 1)
+    scatter = ops.sum(ops.abs2(x - gain[:, None] * symbols), 1) / (COUNT - 1)
+    variance = _shrink(
+        _log(scatter) - _log_mean_bias(COUNT - 1),
+        _log(model.variance[:, 0]),
+        float(special.polygamma(1, COUNT - 1)),
+        heard,
+    )
+    tiny = negligible(variance)
+    shape = model.gain[:, 0]
+    fitted = shape * ops.to_complex(_mean(ops.real(gain), heard) / (_mean(ops.real(shape), heard) + tiny))
+    noise = variance / COUNT
+    # In units of the measurement's own variance, so that the streams are comparable.
+    prior = ops.maximum(_mean(ops.abs2(gain - fitted) / (noise + tiny**2), heard) - 1, 0)
+    trust = prior / (prior + 1)
+    gain = fitted + ops.times(gain - fitted, trust)
+    return Quality(ops.keep(heard, gain)[:, None], (variance + trust * noise)[:, None])

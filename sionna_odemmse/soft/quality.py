@@ -1,0 +1,47 @@
+"""What all soft-output methods deliver, and the exact method."""
+
+from typing import NamedTuple
+
+from ..core import ops
+from ..core.ops import Tensor
+from ..core.system import System, negligible
+
+
+class Quality(NamedTuple):
+    """xᵢ = gainᵢ·sᵢ + an uncorrelated error of the given variance. Both are [C, 1, n]."""
+
+    gain: Tensor
+    variance: Tensor
+
+    @classmethod
+    def of_mmse(cls, sinr: Tensor) -> "Quality":
+        """The MMSE estimate's gain μ = SINR/(1 + SINR) and variance μ(1 − μ), from [C, n]."""
+        gain = sinr / (1 + sinr)
+        return cls(ops.to_complex(gain)[:, None], (gain / (1 + sinr))[:, None])
+
+
+def exact(system: System, columns: Tensor) -> Quality:
+    """The quality of x = P·b, from the columns of P as rows [C, n, n]. Costs one matrix product.
+
+    The variance is summed from interference and noise. The shorter E|x|² − |μ|² cancels to
+    nothing, or less, at high SNR.
+    """
+    response = ops.matmul(system.gram, columns, transpose_a=True)  # (P·G)ᵀ
+    others = 1 - ops.eye(system.streams, dtype=system.power.dtype)
+    interference = ops.sum(ops.abs2(response) * others, 1)
+    amplification = ops.maximum(ops.sum(ops.real(response * ops.conj(columns)), 1), 0)
+    variance = interference + system.noise[:, None] * amplification
+    return Quality(ops.diagonal(response)[:, None], variance[:, None])
+
+
+def unbiased(x: Tensor, quality: Quality) -> tuple[Tensor, Tensor]:
+    """x_hat [C, K, n] and no_eff [C, 1, n].
+
+    A stream that is not heard gets x_hat = 0 and a huge finite variance, so LLRs of 0.
+    """
+    tiny = negligible(quality.variance)
+    size = ops.stop_gradient(ops.abs(quality.gain))
+    heard = (size > tiny) & (ops.sqrt(quality.variance * tiny) < size)
+    inverse = ops.keep(heard, 1 / ops.keep(heard, quality.gain, 1))
+    no_eff = quality.variance * ops.abs2(inverse) + (4 * ops.epsilon(x)) ** 2
+    return x * inverse, ops.keep(heard, no_eff, 1 / tiny)

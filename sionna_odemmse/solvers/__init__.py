@@ -1,0 +1,1 @@
+"""The detectors' algorithms, as stateless functions on tensors."""

@@ -1,0 +1,106 @@
+"""Bounds on the eigenvalues of the scaled matrix, one pair for each channel."""
+
+import math
+from typing import NamedTuple
+
+from ..core import ops
+from ..core.ops import Tensor
+from ..core.system import gram_matrix
+from .problem import Matrix
+
+# A lower bound that is too high only slows the modes below it, while one that is too low slows
+# them all. So a guess never assumes a worse condition number than this.
+_MAX_GUESSED_CONDITION = 1e3
+_TINY = 1e-30  # keeps roots differentiable when the matrix is a multiple of the identity
+
+
+class Bounds(NamedTuple):
+    low: Tensor
+    high: Tensor
+
+
+class Moments(NamedTuple):
+    """The mean and standard deviation of the eigenvalues, which the entries give in O(n²)."""
+
+    centre: Tensor
+    spread: Tensor
+    streams: int
+
+    @classmethod
+    def of(cls, matrix: Matrix) -> "Moments":
+        system, squares = matrix.system, matrix.weight**2
+        entries = (system.power + matrix.loading) * squares
+        centre = ops.mean(entries, -1)
+        coupled = ops.matmul(squares[:, None, :], system.coupling)[:, 0] * squares
+        variance = ops.mean(coupled + (entries - centre[:, None]) ** 2, -1)
+        return cls(centre, ops.sqrt(variance + _TINY), system.streams)
+
+    def reach(self) -> Tensor:
+        """No eigenvalue is further than this from the centre (Samuelson's inequality)."""
+        return self.spread * math.sqrt(self.streams - 1)
+
+
+def exact(matrix: Matrix) -> Bounds:
+    values = ops.real(ops.eigvalsh(matrix.dense()))
+    return Bounds(ops.maximum(values[:, 0], matrix.lowest()), values[:, -1])
+
+
+def given(matrix: Matrix, low: float, high: float) -> Bounds:
+    """Carry the user's bounds on G's eigenvalues over to the scaled matrix."""
+    squares, scale = matrix.weight**2, matrix.system.scale[:, None]
+    return Bounds(
+        ops.min((low / scale + matrix.loading) * squares, -1),
+        ops.max((high / scale + matrix.loading) * squares, -1),
+    )
+
+
+def certain(matrix: Matrix) -> Bounds:
+    """A guessed lower bound and a proven upper bound, for two matrix products.
+
+    The eighth root of Σ(λ − centre)⁸ is at least the largest |λ − centre|, and close to it.
+    """
+    moments = Moments.of(matrix)
+    real, imag = matrix.parts()
+    real -= moments.centre[:, None, None] * ops.eye(moments.streams, dtype=real.dtype)
+    unit = ops.stop_gradient(ops.maximum(moments.spread, 1e-6 * moments.centre))
+    power = ops.times(ops.complex(real, imag), 1 / unit[:, None, None])
+    for _ in range(2):
+        power = gram_matrix(power)
+    reach = unit * (ops.sum(ops.abs2(power), [1, 2]) + _TINY) ** (1 / 8)
+    reach = ops.minimum(reach, moments.reach())
+    return _with_guessed_low(matrix, moments, moments.centre + reach, reach)
+
+
+def likely(matrix: Matrix, moments: Moments) -> Bounds:
+    """Bounds from the moments alone, for a caller that notices when they are wrong.
+
+    The upper one is the edge of a Marchenko–Pastur law with these moments.
+    """
+    edge = 1.03 * (moments.centre + moments.spread) ** 2 / moments.centre
+    high = ops.minimum(edge, moments.centre + moments.reach())
+    return _with_guessed_low(matrix, moments, high, moments.reach())
+
+
+def _with_guessed_low(matrix: Matrix, moments: Moments, high: Tensor, reach: Tensor) -> Bounds:
+    # The edges of the Marchenko–Pastur law of load β multiply to (1 − β)²·centre². Exponential
+    # correlation widens the spectrum, but roughly keeps that product.
+    load = min((moments.streams - 1) / matrix.system.antennas, 1)
+    load = ops.minimum((moments.spread / moments.centre) ** 2, load)
+    guess = matrix.lowest() + ((1 - load) * moments.centre) ** 2 / high
+    low = ops.maximum(ops.maximum(guess, moments.centre - reach), high / _MAX_GUESSED_CONDITION)
+    return Bounds(ops.minimum(low, moments.centre), high)
+
+
+def check_stability(matrix: Matrix, limit: Tensor, remedy: str) -> Tensor:
+    """[C]: whether no eigenvalue exceeds `limit`, above which the user's settings diverge."""
+    matrix, limit = matrix.detached(), ops.stop_gradient(limit)
+    moments = Moments.of(matrix)
+    proven = ops.stop_gradient(moments.centre + moments.reach())
+    largest = ops.cond(ops.all(proven <= limit), lambda: proven, lambda: exact(matrix).high)
+    stable = largest <= limit * (1 + 8 * ops.epsilon(limit))
+    return ops.require(
+        stable,
+        lambda: f"The iteration is unstable on {ops.known(ops.count(~stable))} channel(s): the "
+        f"largest eigenvalue is up to {float(ops.max(largest / limit)):.3g} times what it can "
+        f"take. {remedy}",
+    )

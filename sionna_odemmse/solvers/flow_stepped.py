@@ -1,0 +1,215 @@
+"""The gradient flow, stepped by Euler's method or the classical Runge–Kutta method.
+
+A schedule starts at η = 1e8, which no explicit step survives. So its transient part enters as an
+integrating factor, the exponential of its exact integral over the step (Lawson's method), and only
+the constant part is stepped.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core import ops
+from ..core.operator import Operator, pack, unpack
+from ..core.ops import Tensor
+from ..core.system import System
+from . import bounds
+from .flow_exact import Flow
+from .iterative import Iterative
+from .problem import Matrix, Problem, Regularisation, Solution, solved_by
+
+# The largest stable product of step and eigenvalue, and the one used to settle quickly.
+_STABLE = {"euler": 2.0, "rk4": 2.785293563405282}
+_SETTLING = {"euler": 1.7, "rk4": 2.4}
+# A step chosen for a given time resolves that span with at least this many steps.
+_MIN_STEPS = 16
+# A time this close to a whole number of steps is that number: 0.3 / 0.1 is 2.9999999999999996.
+_SNAP = 1e-9
+
+
+class _Plan(NamedTuple):
+    operator: Operator
+    rhs: Tensor
+    scale: Tensor  # float64, like the step: times need more digits than states
+    step: Tensor
+    rounding: Tensor  # the squared residual, per squared state, at which steps round to nothing
+    stable: Tensor
+
+
+class _State(NamedTuple):
+    x: Tensor
+    r: Tensor
+    residual: Tensor
+
+
+class _Clock:
+    """The transient's integral as a table, because a schedule is written in NumPy.
+
+    It is exact on the grid of a given step, and interpolated for steps that depend on the channel.
+    """
+
+    def __init__(self, flow: Flow, exact_at: np.ndarray) -> None:
+        knots = np.unique(np.concatenate([[0.0], np.geomspace(1e-20, 1e24, 3400), exact_at]))
+        self._knots = ops.constant(knots, ops.float64)
+        self._values = ops.constant(flow.transient(knots), ops.float64)
+
+    def __call__(self, t: Tensor) -> Tensor:
+        right = ops.searchsorted(self._knots, ops.stop_gradient(t), side="right")
+        right = ops.minimum(right, self._knots.shape[0] - 1)
+        t0, t1 = ops.gather(self._knots, right - 1), ops.gather(self._knots, right)
+        v0, v1 = ops.gather(self._values, right - 1), ops.gather(self._values, right)
+        return v0 + (v1 - v0) * (t - t0) / (t1 - t0)
+
+
+class _Stepper:
+    """One scheme on one time grid. Without `times` it is a `driver.Method` that settles."""
+
+    def __init__(self, solver: "SteppedFlow", times: np.ndarray | None = None) -> None:
+        self._solver, self._times = solver, times
+        step = solver.step_size
+        self.max_steps = solver.max_iter
+        exact_at = np.empty(0)
+        if step is not None and times is not None:
+            self.max_steps = math.floor(times[-1] / step + _SNAP)
+        if step is not None and solver.flow.schedule is not None:
+            exact_at = np.arange(2 * self.max_steps + 1) * step / 2
+            if times is not None:
+                halfway = (np.floor(times / step + _SNAP) * step + times) / 2
+                exact_at = np.concatenate([exact_at, times, halfway])
+        self._clock = None if solver.flow.schedule is None else _Clock(solver.flow, exact_at)
+
+    def start(self, problem: Problem) -> tuple[_Plan, _State]:
+        matrix = problem.matrix
+        scale = ops.cast(matrix.system.scale, ops.float64)
+        step, stable = self._choose_step(matrix, scale)
+        rounding = (2 * ops.epsilon(problem.rhs) / (step * scale + 1e-18)) ** 2
+        rounding = ops.cast(rounding, matrix.weight.dtype)
+        plan = _Plan(matrix.operator(), pack(problem.rhs), scale, step, rounding, stable)
+        start = matrix.system.scale * float(self._solver.flow.from_matched_filter)
+        return plan, self._state(plan, plan.rhs * start[:, None, None])
+
+    def _choose_step(self, matrix: Matrix, scale: Tensor) -> tuple[Tensor, Tensor]:
+        solver = self._solver
+        if solver.step_size is not None:
+            limit = _STABLE[solver.scheme] / (solver.step_size * matrix.system.scale)
+            stable = bounds.check_stability(matrix, limit, "Lower `step_size`, or leave it at None.")
+            return solver.step_size * ops.ones_like(scale), stable
+        fastest = ops.stop_gradient(ops.cast(bounds.certain(matrix).high, ops.float64)) * scale
+        if self._times is None:
+            return _SETTLING[solver.scheme] / fastest, matrix.system.always
+        span = float(self._times[-1]) or 1e-30
+        steps = ops.maximum(ops.ceil(span * fastest), min(_MIN_STEPS, solver.max_iter))
+        within = ops.require(
+            steps <= solver.max_iter,
+            lambda: f"Reaching t = {span:g} takes {float(ops.max(steps)):.0f} stable steps, more "
+            f'than `max_iter` = {solver.max_iter}. Raise `max_iter`, or use solver="exact".',
+        )
+        return span / steps, within
+
+    def _state(self, plan: _Plan, x: Tensor) -> _State:
+        r = plan.rhs - plan.operator(x)
+        return _State(x, r, ops.sum(r * r, -1) - plan.rounding[:, None] * ops.sum(x * x, -1))
+
+    def advance(self, plan: _Plan, state: _State, t: Tensor, step: Tensor) -> _State:
+        """One step of the lengths `step` [C] from the times t [C]."""
+        x, k1 = state.x, state.r
+
+        def factor(value: Tensor) -> Tensor:
+            return ops.cast(value, x.dtype)[:, None, None]
+
+        def decay(start: Tensor, end: Tensor) -> Tensor | float:
+            if self._clock is None:
+                return 1.0
+            return factor(ops.exp(self._clock(start) - self._clock(end)))
+
+        def slope(at: Tensor) -> Tensor:
+            return plan.rhs - plan.operator(at)
+
+        h = factor(step * plan.scale)
+        if self._solver.scheme == "euler":
+            return self._state(plan, decay(t, t + step) * (x + h * k1))
+        early, late = decay(t, t + step / 2), decay(t + step / 2, t + step)
+        k2 = slope(early * (x + h / 2 * k1))
+        k3 = slope(early * x + h / 2 * k2)
+        k4 = slope(late * (early * x + h * k3))
+        return self._state(plan, late * (early * (x + h / 6 * k1) + h / 3 * (k2 + k3)) + h / 6 * k4)
+
+    def step(self, plan: _Plan, state: _State, k: Tensor, active: Tensor) -> _State:
+        t = ops.cast(k, ops.float64) * plan.step
+        return self.advance(plan, state, t, ops.keep(active, plan.step))
+
+    def read(self, state: _State) -> Tensor:
+        return unpack(state.x)
+
+
+class _Walk(NamedTuple):
+    state: _State  # on the grid of whole steps
+    done: Tensor  # [C], the whole steps taken
+    x: Tensor  # at the last read-out time
+    partial: Tensor  # [C], whether that took a shorter step more
+
+
+@dataclass(frozen=True)
+class SteppedFlow:
+    """A time between two steps is reached by one shorter step, which later times do not see."""
+
+    flow: Flow
+    scheme: str
+    step_size: float | None
+    max_iter: int
+    direct = False
+
+    @property
+    def regularisation(self) -> Regularisation:
+        return self.flow.regularisation
+
+    @property
+    def settles(self) -> bool:
+        return self.flow.settles
+
+    def matrix(self, system: System) -> Matrix:
+        return Matrix.of(system, self.regularisation.at(system), precondition=False)
+
+    def solve(self, problem: Problem) -> Solution:
+        if self.flow.t is None:
+            settling = Iterative(_Stepper(self), self.regularisation, False, None, self.max_iter)
+            return settling.solve(problem)
+        stepper = _Stepper(self, np.array([self.flow.t]))
+        plan, walk = _set_out(stepper, problem)
+        walk = _walk_to(stepper, plan, walk, ops.constant(self.flow.t, ops.float64))
+        steps = ops.cast(walk.done, ops.int32) + ops.cast(walk.partial, ops.int32)
+        return Solution(walk.x, steps, solved_by(problem, walk.x), plan.stable)
+
+    def at_times(self, problem: Problem, times: np.ndarray) -> tuple[Tensor, Tensor]:
+        """The states [T, C, K, n] at ascending times, and `stable`."""
+        stepper, table = _Stepper(self, times), ops.constant(times, ops.float64)
+        plan, walk = _set_out(stepper, problem)
+        states = ops.record(
+            lambda k, now: _walk_to(stepper, plan, now, ops.gather(table, k)),
+            walk,
+            len(times),
+            lambda now: now.x,
+        )
+        return states[1:], plan.stable
+
+
+def _set_out(stepper: _Stepper, problem: Problem) -> tuple[_Plan, _Walk]:
+    plan, state = stepper.start(problem)
+    return plan, _Walk(state, ops.zeros_like(plan.step), stepper.read(state), plan.stable)
+
+
+def _walk_to(stepper: _Stepper, plan: _Plan, walk: _Walk, t: Tensor) -> _Walk:
+    goal = ops.keep(plan.stable, ops.floor(t / plan.step + _SNAP))
+    remaining = ops.cast(goal - walk.done, ops.int32)
+
+    def step(k: Tensor, state: _State) -> _State:
+        now = (walk.done + ops.cast(k, ops.float64)) * plan.step
+        return stepper.advance(plan, state, now, ops.keep(k < remaining, plan.step))
+
+    _, state = ops.loop(step, walk.state, stepper.max_steps, lambda k, _: ops.any(k < remaining))
+    rest = t - goal * plan.step
+    partial = plan.stable & (rest > _SNAP * plan.step)
+    last = stepper.advance(plan, state, goal * plan.step, ops.keep(partial, rest))
+    return _Walk(state, goal, stepper.read(last), partial)

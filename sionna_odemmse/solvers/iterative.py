@@ -1,0 +1,60 @@
+"""An iteration as a linear detector: its stopping rule and its gradient."""
+
+from dataclasses import dataclass
+
+from ..core import ops
+from ..core.ops import Tensor
+from ..core.system import System
+from . import driver
+from .problem import Matrix, Problem, Regularisation, Solution
+from .rkcd import RKCD
+
+
+@dataclass(frozen=True)
+class Iterative:
+    """Runs `method` for `num_iter` steps or, without those, until the problem is solved."""
+
+    method: driver.Method
+    regularisation: Regularisation
+    precondition: bool
+    num_iter: int | None
+    max_iter: int
+    direct = False
+
+    @property
+    def settles(self) -> bool:
+        return self.num_iter is None
+
+    def matrix(self, system: System) -> Matrix:
+        return Matrix.of(system, self.regularisation.at(system), self.precondition)
+
+    def solve(self, problem: Problem) -> Solution:
+        if self.num_iter is not None:
+            return driver.run_for(self.method, problem, self.num_iter)
+        matrix = problem.matrix.detached()
+        detached = Problem(matrix, ops.stop_gradient(problem.rhs), problem.threshold)
+        solution = driver.run_until_solved(self.method, detached, self.max_iter)
+        x = ops.stop_gradient(solution.x)
+
+        # The gradient is that of x = A⁻¹b, for the price of one more solve. Unlike that of the
+        # loop it stores no iterates, and it is right when a single step happens to suffice.
+        def pull_back(up: Tensor) -> list[Tensor]:
+            u = _solve_adjoint(matrix, up)
+            gram = -ops.matmul(u, ops.conj(x), transpose_a=True)
+            return [gram, ops.real(ops.diagonal(gram)), u]
+
+        inputs = [problem.matrix.gram, problem.matrix.loading, problem.rhs]
+        return solution._replace(x=ops.with_gradient(x, inputs, pull_back))
+
+    def trajectory(self, problem: Problem) -> tuple[Tensor, Tensor]:
+        return driver.trajectory(self.method, problem, self.num_iter, self.max_iter)
+
+
+def _solve_adjoint(matrix: Matrix, rhs: Tensor, max_iter: int = 5000) -> Tensor:
+    """A⁻¹·rhs nearly to working precision, for right-hand sides of any magnitude."""
+    matrix = matrix.preconditioned()
+    size = ops.max(ops.abs(matrix.scaled(rhs)), -1, keepdims=True)
+    size = ops.keep(ops.is_finite(1 / size), size, 1)
+    threshold = max(30 * ops.epsilon(rhs), 1e-10) ** 2 * ops.ones_like(size[..., 0])
+    problem = Problem(matrix, ops.times(rhs, 1 / size), threshold)
+    return ops.times(driver.run_until_solved(RKCD(max_iter), problem, max_iter).x, size)

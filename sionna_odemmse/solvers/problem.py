@@ -1,0 +1,152 @@
+"""The regularised linear problem (G + ηI)·x = b, and when it counts as solved."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Protocol
+
+from ..core import ops
+from ..core.operator import Operator
+from ..core.ops import Tensor
+from ..core.system import System
+
+# A solver may add this share to the mean squared error. The error rate is up to six times as
+# sensitive, and the test is a worst-case bound: the usual excess is far smaller.
+_EXCESS_MSE = 2e-3
+
+
+class Solution(NamedTuple):
+    x: Tensor  # [C, K, n]
+    iterations: Tensor  # [C]
+    converged: Tensor  # [C]
+    stable: Tensor  # [C]: False where the user's settings make the solver diverge
+
+
+class Regularisation(NamedTuple):
+    """η in the user's units: `eta`, or else σ², plus `extra`."""
+
+    eta: float | None = None
+    extra: float = 0.0
+
+    @property
+    def is_mmse(self) -> bool:
+        return self.eta is None and self.extra < 1e-60
+
+    def at(self, system: System) -> Tensor:
+        """η [C] in the units of the system."""
+        eta = system.noise if self.eta is None else self.eta / system.scale
+        return eta + self.extra / system.scale if self.extra >= 1e-60 else eta
+
+
+@dataclass(frozen=True)
+class Matrix:
+    """A = G + diag(loading), and the scaled form W·A·W that a solver iterates on."""
+
+    system: System
+    gram: Tensor  # [C, n, n]
+    loading: Tensor  # [C, n]
+    weight: Tensor  # [C, n], the diagonal of W
+
+    @classmethod
+    def of(cls, system: System, eta: Tensor, precondition: bool) -> "Matrix":
+        loading = system.loading(eta)
+        plain = cls(system, system.gram, loading, ops.ones_like(loading))
+        return plain.preconditioned() if precondition else plain
+
+    def preconditioned(self) -> "Matrix":
+        """The same matrix, scaled to a unit diagonal."""
+        return replace(self, weight=ops.rsqrt(self.system.power + self.loading))
+
+    def detached(self) -> "Matrix":
+        """The same matrix, through which no gradient flows."""
+        gram, loading, weight = map(ops.stop_gradient, (self.gram, self.loading, self.weight))
+        return replace(self, gram=gram, loading=loading, weight=weight)
+
+    def parts(self) -> tuple[Tensor, Tensor]:
+        """The real and imaginary part of W·A·W."""
+        outer = self.weight[:, :, None] * self.weight[:, None, :]
+        identity = ops.eye(self.system.streams, dtype=outer.dtype)
+        real = ops.real(self.gram) + self.loading[:, None, :] * identity
+        return real * outer, ops.imag(self.gram) * outer
+
+    def dense(self) -> Tensor:
+        return ops.complex(*self.parts())
+
+    def operator(self) -> Operator:
+        return Operator.of(*self.parts())
+
+    def scaled(self, rows: Tensor) -> Tensor:
+        """W·row: takes b to the scaled problem, and its solution back to x."""
+        return ops.times(rows, self.weight[:, None, :])
+
+    def lowest(self) -> Tensor:
+        """[C]: a lower bound on the eigenvalues of W·A·W, because G has no negative one."""
+        return ops.min(self.loading * self.weight**2, -1)
+
+
+class Problem(NamedTuple):
+    """Right-hand sides [C, K, n], and the squared scaled residual [C, K] that ends each."""
+
+    matrix: Matrix
+    rhs: Tensor
+    threshold: Tensor
+
+
+class LinearSolver(Protocol):
+    """A detector whose estimate is x = P·b, where P depends on the channel alone."""
+
+    @property
+    def regularisation(self) -> Regularisation: ...
+
+    @property
+    def settles(self) -> bool:
+        """Whether it runs until it has solved its problem, rather than for a given span."""
+
+    @property
+    def direct(self) -> bool:
+        """Whether it decomposes the matrix, so that P costs little more than x."""
+
+    def matrix(self, system: System) -> Matrix: ...
+
+    def solve(self, problem: Problem) -> Solution: ...
+
+
+def _tolerance(like: Tensor) -> float:
+    """The relative residual that every solution must reach, squared."""
+    return (1e-3 if ops.is_single(like) else 1e-6) ** 2
+
+
+def for_vectors(matrix: Matrix, rhs: Tensor, slack: float = 1.0) -> Problem:
+    """The problem for received vectors; `slack` widens the threshold.
+
+    The MMSE estimate's own error e has eᴴAe = nσ² on average, and the solver's adds rᴴA⁻¹r, at
+    most ‖r‖²/`lowest`. So the test needs no estimate of the spectrum, and holds on any channel.
+    """
+    system = matrix.system
+    size = ops.sum(ops.abs2(matrix.scaled(rhs)), -1)
+    harmless = _EXCESS_MSE * system.streams * system.noise * matrix.lowest()
+    threshold = slack * ops.minimum(_tolerance(rhs) * size, harmless[:, None])
+    threshold = ops.maximum(threshold, ops.epsilon(rhs) ** 2 * size)
+    return Problem(matrix, rhs, ops.stop_gradient(threshold))
+
+
+def for_filter(matrix: Matrix) -> Problem:
+    """The problem whose solution has the columns of P as its rows.
+
+    The residual of a unit vector is a relative error, which must be small against the noise that
+    the strongest stream sees.
+    """
+    system = matrix.system
+    heard = ops.cast(system.heard, system.power.dtype)
+    relative = ops.clip(
+        _EXCESS_MSE * system.noise, ops.epsilon(heard) ** 2, _tolerance(heard)
+    )
+    threshold = relative[:, None] * matrix.weight**2
+    return Problem(matrix, ops.to_complex(ops.diag(heard)), ops.stop_gradient(threshold))
+
+
+def solved_by(problem: Problem, x: Tensor) -> Tensor:
+    """[C]: whether x meets the threshold, as far as a computed residual can tell."""
+    matrix = problem.matrix
+    product = ops.matmul(x, matrix.gram, transpose_b=True) + ops.times(x, matrix.loading[:, None])
+    residual = ops.sum(ops.abs2(matrix.scaled(problem.rhs - product)), -1)
+    size = ops.sum(ops.abs2(x) / matrix.weight[:, None] ** 2, -1)
+    return ops.all(residual <= problem.threshold + matrix.system.rounding**2 * size, -1)

@@ -1,0 +1,166 @@
+"""Runge–Kutta–Chebyshev descent, the paper's Algorithm 1.
+
+Departures from the printed algorithm: η enters the number of stages as well as the step, a cycle
+starts at stage 1 also when it has one stage, and the Chebyshev polynomials, which overflow, appear
+only as the ratio T_{j−1}(ω₀)/T_j(ω₀), which has a recursion of its own.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from ..core import ops
+from ..core.operator import Operator, pack, unpack
+from ..core.ops import Tensor
+from . import bounds as spectral
+from .bounds import Bounds
+from .problem import Problem
+
+# Inside the bounds, the squared residual shrinks at least as promised. Once it is this many times
+# larger, it consists of modes outside them.
+_BROKEN_PROMISE = 100.0
+
+
+class _Cycle(NamedTuple):
+    """The parameters of a cycle, each [C]."""
+
+    bounds: Bounds
+    stages: Tensor
+    omega0: Tensor
+    gain: Tensor  # h·ω₁
+
+
+class _Plan(NamedTuple):
+    operator: Operator
+    rhs: Tensor
+    limits: Bounds  # how far a wrong estimate may be widened
+    stable: Tensor
+
+
+class _State(NamedTuple):
+    x: Tensor
+    r: Tensor  # b − A·x
+    change: Tensor  # the last step
+    residual: Tensor
+    cycle: _Cycle
+    stage: Tensor  # the stages done in this cycle
+    ratio: Tensor  # T_{j−1}(ω₀)/T_j(ω₀) of the last stage
+    promise: Tensor  # what the summed residual is below, if the bounds hold
+
+
+@dataclass(frozen=True)
+class RKCD:
+    """The iteration. With `adaptive`, it starts from cheap bounds and widens them as needed.
+
+    `weights`, if given, are two [steps] tensors that multiply each step's size and momentum.
+    """
+
+    max_iter: int
+    adaptive: bool = True
+    damping: float = 50.0
+    num_stages: int | None = None
+    step_size: float | None = None
+    bounds: str | tuple[float, float] = "estimate"
+    from_matched_filter: bool = False
+    preconditioned: bool = True
+    weights: tuple[Tensor, Tensor] | None = None
+
+    def start(self, problem: Problem) -> tuple[_Plan, _State]:
+        matrix, scale = problem.matrix, problem.matrix.system.scale
+        if self.adaptive:
+            moments = spectral.Moments.of(matrix)
+            bounds = spectral.likely(matrix, moments)
+            # A cycle much longer than the budget would reduce no mode at all.
+            floor = ops.maximum(matrix.lowest(), bounds.high * (3 / max(self.max_iter, 3)) ** 2)
+            limits = Bounds(floor, moments.centre + moments.reach())
+            bounds = Bounds(ops.maximum(bounds.low, floor), bounds.high)
+            bounds, limits = ops.map_structure(ops.stop_gradient, (bounds, limits))
+        elif isinstance(self.bounds, tuple):
+            limits = bounds = spectral.given(matrix, *self.bounds)
+        else:
+            limits = bounds = (spectral.exact if self.bounds == "exact" else spectral.certain)(matrix)
+
+        step = None
+        if self.step_size is not None:
+            step = self.step_size * (ops.ones_like(scale) if self.preconditioned else scale)
+        cycle = self._cycle(bounds, step)
+        stable = matrix.system.always
+        if step is not None or isinstance(self.bounds, tuple):
+            remedy = (
+                "Raise the upper end of `bounds`, which bounds the eigenvalues of HᴴH itself, or "
+                'use bounds="estimate".'
+                if step is None
+                else "Lower `step_size`, or leave it at None."
+            )
+            stable = spectral.check_stability(matrix, 2 * cycle.omega0 / cycle.gain, remedy)
+
+        operator, rhs = matrix.operator(), pack(matrix.scaled(problem.rhs))
+        x, r = ops.zeros_like(rhs), rhs
+        if self.from_matched_filter:
+            x = pack(ops.times(problem.rhs, (scale[:, None] / matrix.weight)[:, None, :]))
+            r = rhs - operator(x)
+        residual, zero = ops.sum(r * r, -1), ops.zeros_like(scale)
+        state = _State(x, r, ops.zeros_like(x), residual, cycle, zero, zero, ops.sum(residual, -1))
+        return _Plan(operator, rhs, limits, stable), state
+
+    def _cycle(self, bounds: Bounds, step: Tensor | None = None) -> _Cycle:
+        low, high = bounds
+        if self.num_stages is None:
+            excess = ops.stop_gradient(ops.maximum(high / low - 1, 0))
+            stages = ops.maximum(ops.ceil(ops.sqrt(excess * self.damping / 2)), 1)
+        else:
+            stages = self.num_stages * ops.ones_like(low)
+        shift = self.damping / stages**2
+        if step is None:
+            # The second term takes over only when `num_stages` is too small for the spectrum.
+            gain = ops.minimum(shift / low, (2 + shift) / high)
+        else:
+            sinh = ops.sqrt(shift * (2 + shift))
+            gain = step * sinh / (stages * ops.tanh(stages * ops.log1p(shift + sinh)))
+        return _Cycle(bounds, stages, 1 + shift, gain)
+
+    def step(self, plan: _Plan, state: _State, k: Tensor, active: Tensor) -> _State:
+        cycle, on = state.cycle, ops.cast(active, state.ratio.dtype)
+        later = ops.minimum(state.stage, 1)  # 0 in a cycle's first stage, then 1
+        ratio = 1 / (cycle.omega0 + later * (cycle.omega0 - state.ratio))
+        size = on * (1 + later) * cycle.gain * ratio
+        momentum = on * later * ratio * state.ratio
+        if self.weights is not None:
+            size *= ops.gather(self.weights[0], k)
+            momentum *= ops.gather(self.weights[1], k)
+
+        change = momentum[:, None, None] * state.change + size[:, None, None] * state.r
+        x = state.x + change
+        if self.from_matched_filter:
+            # That start can be off by orders of magnitude, whose rounding an updated residual
+            # would never forget.
+            r = plan.rhs - plan.operator(x)
+        else:
+            r = state.r - plan.operator(change)
+        stage = ops.keep(state.stage + 1 < cycle.stages, state.stage + 1)
+        promise = state.promise * ratio**2
+        new = _State(x, r, change, ops.sum(r * r, -1), cycle, stage, ratio, promise)
+        if not self.adaptive:
+            return new
+        broken = active & (ops.sum(new.residual, -1) > _BROKEN_PROMISE * promise)
+        return ops.cond(ops.any(broken), lambda: self._widen(plan, state.r, new, broken), lambda: new)
+
+    def _widen(self, plan: _Plan, previous: Tensor, state: _State, broken: Tensor) -> _State:
+        """Move the bound that failed, and start a new cycle.
+
+        A mode above the upper bound changes sign at each step; one below the lower bound creeps.
+        """
+        low, high = state.cycle.bounds
+        too_high = broken & (ops.sum(previous * state.r, [1, 2]) < 0) & (high < plan.limits.high)
+        too_low = broken & ~too_high & (low > plan.limits.low)
+        bounds = Bounds(
+            ops.where(too_low, ops.maximum(low / 4, plan.limits.low), low),
+            ops.where(too_high, ops.minimum(1.4 * high, plan.limits.high), high),
+        )
+        return state._replace(
+            cycle=self._cycle(bounds),
+            stage=ops.keep(~(too_low | too_high), state.stage),
+            promise=ops.where(broken, ops.sum(state.residual, -1), state.promise),
+        )
+
+    def read(self, state: _State) -> Tensor:
+        return unpack(state.x)
