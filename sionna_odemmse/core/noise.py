@@ -30,8 +30,10 @@ class Noise(NamedTuple):
             variance = ops.real(variance)
         ok = real & ops.require(
             ~(variance < 0),
-            lambda: f"`{name}` is a variance and must not be negative, but got "
-            f"{ops.known(ops.min(variance))}. Convert decibels to a linear value first.",
+            lambda: (
+                f"`{name}` is a variance and must not be negative, but got "
+                f"{ops.known(ops.min(variance))}. Convert decibels to a linear value first."
+            ),
         )
         return cls(ops.keep(ok, ops.cast(variance, dtype), math.nan), None)
 
@@ -40,8 +42,10 @@ class Noise(NamedTuple):
         powers = ops.real(ops.diagonal(s))
         ok = ops.require(
             ~ops.any(powers < 0, -1),
-            lambda: "`s` is a covariance and must have no negative variance on its diagonal, "
-            f"but got {ops.known(ops.min(powers))}.",
+            lambda: (
+                "`s` is a covariance and must have no negative variance on its diagonal, "
+                f"but got {ops.known(ops.min(powers))}."
+            ),
         )
         return cls(ops.keep(ok, ops.mean(powers, -1), math.nan), s)
 
@@ -56,10 +60,10 @@ class Noise(NamedTuple):
             return use(lambda x: x)
         powers = ops.real(ops.diagonal(s))
         off_diagonal = ~ops.eye(s.shape[-1], dtype=ops.boolean)
-        return ops.cond(
+        return ops.differentiable_cond(
             ops.any(ops.not_equal(s, ops.constant(0, s.dtype)) & off_diagonal),
             lambda: use(self._by_cholesky(s, powers)),
-            lambda: ops.cond(
+            lambda: ops.differentiable_cond(
                 ops.all(ops.equal(powers, powers[..., :1])),
                 lambda: use(lambda x: x),
                 lambda: use(self._by_weights(powers)),
@@ -92,8 +96,10 @@ class Noise(NamedTuple):
         definite = ops.all(ops.real(ops.diagonal(factor)) > 0, -1)
         ops.require(
             ~finite | (hermitian & definite),
-            lambda: "`s` must be a covariance, Hermitian and positive semi-definite, but got a "
-            "matrix that is not. Build it as a sum of terms a·aᴴ and a variance times the identity.",
+            lambda: (
+                "`s` must be a covariance, Hermitian and positive semi-definite, but got a "
+                "matrix that is not. Build it as a sum of terms a·aᴴ and a variance times the identity."
+            ),
         )
         ok = finite & hermitian & definite
         factor = ops.where(ops.lead(ok, factor), factor, ops.eye(m, dtype=s.dtype))

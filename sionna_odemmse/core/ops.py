@@ -27,7 +27,7 @@ concat, stack, gather, fill = tf.concat, tf.stack, tf.gather, tf.fill
 eye, zeros, zeros_like, ones_like = tf.eye, tf.zeros, tf.zeros_like, tf.ones_like
 softmax, searchsorted, stop_gradient = tf.nn.softmax, tf.searchsorted, tf.stop_gradient
 matmul, swap, adjoint = tf.matmul, tf.linalg.matrix_transpose, tf.linalg.adjoint
-diagonal, diag, lower_band = tf.linalg.diag_part, tf.linalg.diag, tf.linalg.band_part
+diagonal, diag = tf.linalg.diag_part, tf.linalg.diag
 cholesky, triangular_solve = tf.linalg.cholesky, tf.linalg.triangular_solve
 eigh, eigvalsh = tf.linalg.eigh, tf.linalg.eigvalsh
 map_structure = tf.nest.map_structure
@@ -112,6 +112,61 @@ def cond(predicate: Tensor, if_true: Callable[[], T], if_false: Callable[[], T])
     if value is not None:
         return if_true() if value else if_false()
     return tf.cond(predicate, if_true, if_false)
+
+
+def differentiable_cond(
+    predicate: Tensor, if_true: Callable[[], T], if_false: Callable[[], T]
+) -> T:
+    """`cond` for branches that gradients pass through.
+
+    XLA cannot hand a branch's intermediate values to its gradient when their shapes are dynamic.
+    In that case the gradient computes the branch again.
+    """
+    if known(predicate) is not None:
+        return cond(predicate, if_true, if_false)
+    used: dict[Any, Tensor] = {}
+
+    def noting_inputs(branch: Callable[[], T]) -> T:
+        result = map_structure(tf.identity, branch())
+        captures = tf.compat.v1.get_default_graph().external_captures
+        used.update({x.ref(): x for x in captures if _has_gradient(x)})
+        return result
+
+    result = tf.cond(predicate, lambda: noting_inputs(if_true), lambda: noting_inputs(if_false))
+    inputs, outputs = list(used.values()), tf.nest.flatten(result)
+    if False not in [x.shape.is_fully_defined() for x in inputs + outputs]:
+        return result
+    live = [index for index, x in enumerate(outputs) if _has_gradient(x)]
+
+    def pull_back(branch: Callable[[], T], ups: Sequence[Tensor]) -> list[Tensor]:
+        with tf.GradientTape() as tape:
+            tape.watch(inputs)
+            again = tf.nest.flatten(map_structure(tf.identity, branch()))
+        found = tape.gradient([again[index] for index in live], inputs, list(ups), "zero")
+        return [tf.convert_to_tensor(gradient) for gradient in found]
+
+    @tf.custom_gradient
+    def attach(*arguments: Tensor) -> tuple[list[Tensor], Callable[..., list[Any]]]:
+        return (
+            [tf.identity(x) for x in arguments[: len(live)]],
+            lambda *ups: (
+                [None] * len(live)
+                + (
+                    tf.cond(
+                        predicate, lambda: pull_back(if_true, ups), lambda: pull_back(if_false, ups)
+                    )
+                )
+            ),
+        )
+
+    attached = attach(*(stop_gradient(outputs[index]) for index in live), *inputs)
+    for index, x in zip(live, attached, strict=True):
+        outputs[index] = x
+    return tf.nest.pack_sequence_as(result, outputs)
+
+
+def _has_gradient(x: Tensor) -> bool:
+    return bool(x.dtype.is_floating or x.dtype.is_complex)
 
 
 def loop(

@@ -216,7 +216,9 @@ class Detector(keras.layers.Layer):
         batch, _, n = inputs.check_shapes(*(inputs.shape_of(*item) for item in given.items()))
         if self._output == "equalized":
             cdtype = _CDTYPES[precision or self.precision]
-            return tuple(keras.KerasTensor((*batch, n), d.name) for d in (cdtype, cdtype.real_dtype))
+            return tuple(
+                keras.KerasTensor((*batch, n), d.name) for d in (cdtype, cdtype.real_dtype)
+            )
         axes, dtype = self._demapping.spec()
         return keras.KerasTensor((*batch, n, *axes), dtype.name)
 

@@ -101,7 +101,11 @@ class Demapping:
     ) -> None:
         self._bits, self._hard_out = output == "bit", hard_out
         self.constellation = _Transmitted(constellation, precision)
-        options = {"constellation": self.constellation, "hard_out": hard_out, "precision": precision}
+        options = {
+            "constellation": self.constellation,
+            "hard_out": hard_out,
+            "precision": precision,
+        }
         self._demapper = Demapper(method, **options) if self._bits else SymbolDemapper(**options)
 
     def spec(self) -> tuple[tuple[int, ...], tf.DType]:

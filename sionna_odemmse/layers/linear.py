@@ -32,7 +32,9 @@ class LinearDetector(Detector):
 
     def _detect(self, system: System) -> Detection:
         (x, iterations, converged, stable), found = self._equalize(system)
-        return Detection(*quality.unbiased(x, found), iterations[:, None], converged[:, None], stable)
+        return Detection(
+            *quality.unbiased(x, found), iterations[:, None], converged[:, None], stable
+        )
 
     def _estimate(self, system: System) -> tuple[Tensor, Tensor]:
         solver = self._solver(system)

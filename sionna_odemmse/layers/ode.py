@@ -98,7 +98,9 @@ class _FlowDetector(LinearDetector):
         ascending, order = np.unique(self._times(times), return_inverse=True)
         system = self._system(y, h, s, no)
         solver = self._solver(system)
-        states, stable = solver.at_times(for_vectors(solver.matrix(system), system.matched), ascending)
+        states, stable = solver.at_times(
+            for_vectors(solver.matrix(system), system.matched), ascending
+        )
         if self.analog_noise:
             states += self._circuit(system).path(ascending.tolist())
         return self._unfold_states(system, ops.gather(states, order), stable)

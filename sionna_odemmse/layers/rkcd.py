@@ -85,7 +85,9 @@ class RKCDDetector(IterativeDetector):
                     f"{num_iter}."
                 )
             self.step_weights = self.add_weight((self.num_iter,), "ones", name="step_weights")
-            self.momentum_weights = self.add_weight((self.num_iter,), "ones", name="momentum_weights")
+            self.momentum_weights = self.add_weight(
+                (self.num_iter,), "ones", name="momentum_weights"
+            )
 
     def _iteration(self, system: System) -> RKCD:
         weights = None
@@ -99,12 +101,22 @@ class RKCDDetector(IterativeDetector):
             damping=self.damping,
             num_stages=self.num_stages,
             step_size=self.step_size,
-            bounds=self.bounds if isinstance(self.bounds, str) else (self.bounds[0], self.bounds[1]),
+            bounds=self.bounds
+            if isinstance(self.bounds, str)
+            else (self.bounds[0], self.bounds[1]),
             from_matched_filter=self._from_matched_filter,
             preconditioned=self.precondition,
             weights=weights,
         )
 
     def _options(self) -> dict[str, Any]:
-        names = ("damping", "num_stages", "step_size", "bounds", "init", "precondition", "learnable")
+        names = (
+            "damping",
+            "num_stages",
+            "step_size",
+            "bounds",
+            "init",
+            "precondition",
+            "learnable",
+        )
         return {**super()._options(), **{name: getattr(self, name) for name in names}}

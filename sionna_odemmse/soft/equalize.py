@@ -50,7 +50,7 @@ def equalize(system: System, solver: LinearSolver, method: str) -> Result:
             return _select(good, cheap, _exact(solver, matrix))
         return _select(good, cheap, _probed(solver, matrix, solution, prediction.sinr, mmse))
 
-    return ops.cond(ops.all(good), lambda: cheap, mended)
+    return ops.differentiable_cond(ops.all(good), lambda: cheap, mended)
 
 
 def _exact(solver: LinearSolver, matrix: Matrix) -> Result:

@@ -77,7 +77,9 @@ def of_any(system: System, symbols: Tensor, x: Tensor, sinr: Tensor) -> Quality:
     )
     tiny = negligible(variance)
     shape = model.gain[:, 0]
-    fitted = shape * ops.to_complex(_mean(ops.real(gain), heard) / (_mean(ops.real(shape), heard) + tiny))
+    fitted = shape * ops.to_complex(
+        _mean(ops.real(gain), heard) / (_mean(ops.real(shape), heard) + tiny)
+    )
     noise = variance / COUNT
     # In units of the measurement's own variance, so that the streams are comparable.
     prior = ops.maximum(_mean(ops.abs2(gain - fitted) / (noise + tiny**2), heard) - 1, 0)

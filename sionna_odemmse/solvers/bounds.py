@@ -100,7 +100,9 @@ def check_stability(matrix: Matrix, limit: Tensor, remedy: str) -> Tensor:
     stable = largest <= limit * (1 + 8 * ops.epsilon(limit))
     return ops.require(
         stable,
-        lambda: f"The iteration is unstable on {ops.known(ops.count(~stable))} channel(s): the "
-        f"largest eigenvalue is up to {float(ops.max(largest / limit)):.3g} times what it can "
-        f"take. {remedy}",
+        lambda: (
+            f"The iteration is unstable on {ops.known(ops.count(~stable))} channel(s): the "
+            f"largest eigenvalue is up to {float(ops.max(largest / limit)):.3g} times what it can "
+            f"take. {remedy}"
+        ),
     )

@@ -94,7 +94,9 @@ class _Stepper:
         solver = self._solver
         if solver.step_size is not None:
             limit = _STABLE[solver.scheme] / (solver.step_size * matrix.system.scale)
-            stable = bounds.check_stability(matrix, limit, "Lower `step_size`, or leave it at None.")
+            stable = bounds.check_stability(
+                matrix, limit, "Lower `step_size`, or leave it at None."
+            )
             return solver.step_size * ops.ones_like(scale), stable
         fastest = ops.stop_gradient(ops.cast(bounds.certain(matrix).high, ops.float64)) * scale
         if self._times is None:
@@ -103,8 +105,10 @@ class _Stepper:
         steps = ops.maximum(ops.ceil(span * fastest), min(_MIN_STEPS, solver.max_iter))
         within = ops.require(
             steps <= solver.max_iter,
-            lambda: f"Reaching t = {span:g} takes {float(ops.max(steps)):.0f} stable steps, more "
-            f'than `max_iter` = {solver.max_iter}. Raise `max_iter`, or use solver="exact".',
+            lambda: (
+                f"Reaching t = {span:g} takes {float(ops.max(steps)):.0f} stable steps, more "
+                f'than `max_iter` = {solver.max_iter}. Raise `max_iter`, or use solver="exact".'
+            ),
         )
         return span / steps, within
 

@@ -142,7 +142,9 @@ class OAMPNet2(_Iteration):
         inverse, passed, noisy = self._responses(self._ridge(v))
         # Traces as means of diagonals, over the streams that are heard.
         squared = Response(passed.value**2, 2 * passed.value * passed.slope)
-        gain, power, noise = (self._mean(self._spectrum.diagonal(f)) for f in (passed, squared, noisy))
+        gain, power, noise = (
+            self._mean(self._spectrum.diagonal(f)) for f in (passed, squared, noisy)
+        )
         gain = ops.maximum(gain, self._tiny)
         r = state.x + ops.times(self._spectrum.apply(inverse, gradient), gamma / gain)
         leak = (1 - theta) ** 2 + theta**2 * ops.maximum(power / gain**2 - 1, 0)

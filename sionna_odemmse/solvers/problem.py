@@ -136,9 +136,7 @@ def for_filter(matrix: Matrix) -> Problem:
     """
     system = matrix.system
     heard = ops.cast(system.heard, system.power.dtype)
-    relative = ops.clip(
-        _EXCESS_MSE * system.noise, ops.epsilon(heard) ** 2, _tolerance(heard)
-    )
+    relative = ops.clip(_EXCESS_MSE * system.noise, ops.epsilon(heard) ** 2, _tolerance(heard))
     threshold = relative[:, None] * matrix.weight**2
     return Problem(matrix, ops.to_complex(ops.diag(heard)), ops.stop_gradient(threshold))
 

@@ -77,7 +77,9 @@ class RKCD:
         elif isinstance(self.bounds, tuple):
             limits = bounds = spectral.given(matrix, *self.bounds)
         else:
-            limits = bounds = (spectral.exact if self.bounds == "exact" else spectral.certain)(matrix)
+            limits = bounds = (spectral.exact if self.bounds == "exact" else spectral.certain)(
+                matrix
+            )
 
         step = None
         if self.step_size is not None:
@@ -142,7 +144,9 @@ class RKCD:
         if not self.adaptive:
             return new
         broken = active & (ops.sum(new.residual, -1) > _BROKEN_PROMISE * promise)
-        return ops.cond(ops.any(broken), lambda: self._widen(plan, state.r, new, broken), lambda: new)
+        return ops.cond(
+            ops.any(broken), lambda: self._widen(plan, state.r, new, broken), lambda: new
+        )
 
     def _widen(self, plan: _Plan, previous: Tensor, state: _State, broken: Tensor) -> _State:
         """Move the bound that failed, and start a new cycle.
