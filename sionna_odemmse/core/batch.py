@@ -31,6 +31,13 @@ def broadcast(first: Shape, second: Shape) -> Shape:
     return [merge(a, b) for a, b in zip(_pad(first, rank), _pad(second, rank), strict=True)]
 
 
+def widens(shape: Shape, other: Shape) -> bool:
+    """Whether broadcasting against `shape` would repeat a tensor of the `other` shape."""
+    rank = max(len(shape), len(other))
+    pairs = zip(_pad(shape, rank), _pad(other, rank), strict=True)
+    return any(_is_one(b) and not _is_one(a) for a, b in pairs)
+
+
 def batch_of(x: Tensor, core_rank: int) -> Shape:
     """The dimensions of x before its last `core_rank`."""
     return ops.dims(x)[: len(x.shape) - core_rank]

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 from . import ops
-from .batch import Layout, batch_of
+from .batch import Layout, Shape, batch_of, widens
 from .ops import Tensor
 
 T = TypeVar("T")
@@ -49,25 +49,34 @@ class Noise(NamedTuple):
         )
         return cls(ops.keep(ok, ops.mean(powers, -1), math.nan), s)
 
-    def whiten(self, use: Callable[[RowMap], T]) -> T:
+    def whiten(self, use: Callable[[RowMap], T], channels: Shape) -> T:
         """Call `use` with the map that whitens the rows of an [..., m, k] tensor by S/σ².
 
         The cheapest map that is exact for the whole batch is chosen at run time. `use` runs inside
-        that branch, so that white noise never copies the channel.
+        that branch, so that white noise never copies the channel, whose batch shape is `channels`.
         """
         s = self.covariance
         if s is None:
             return use(lambda x: x)
         powers = ops.real(ops.diagonal(s))
         off_diagonal = ~ops.eye(s.shape[-1], dtype=ops.boolean)
+        correlated = ops.any(ops.not_equal(s, ops.constant(0, s.dtype)) & off_diagonal)
+
+        def full() -> T:
+            return use(self._by_cholesky(s, powers))
+
+        def diagonal() -> T:
+            return use(self._by_weights(powers))
+
+        if ops.under_xla() and not widens(batch_of(s, 2), channels):
+            # XLA applies the weights for nothing, and runs a product slower inside a branch.
+            likely = diagonal()
+            return ops.differentiable_cond(correlated, full, lambda: likely)
+        white = ops.all(ops.equal(powers, powers[..., :1]))
         return ops.differentiable_cond(
-            ops.any(ops.not_equal(s, ops.constant(0, s.dtype)) & off_diagonal),
-            lambda: use(self._by_cholesky(s, powers)),
-            lambda: ops.differentiable_cond(
-                ops.all(ops.equal(powers, powers[..., :1])),
-                lambda: use(lambda x: x),
-                lambda: use(self._by_weights(powers)),
-            ),
+            correlated,
+            full,
+            lambda: ops.differentiable_cond(white, lambda: use(lambda x: x), diagonal),
         )
 
     def _divisor(self) -> Tensor:
@@ -79,8 +88,8 @@ class Noise(NamedTuple):
         return ops.maximum(relative, 100 * ops.epsilon(powers))
 
     def _by_weights(self, powers: Tensor) -> RowMap:
-        weights = ops.to_complex(ops.rsqrt(self._relative(powers)))[..., None]
-        return lambda x: x * weights
+        weights = ops.rsqrt(self._relative(powers))[..., None]
+        return lambda x: ops.times(x, weights)
 
     def _by_cholesky(self, s: Tensor, powers: Tensor) -> RowMap:
         m, eps = s.shape[-1], ops.epsilon(s)

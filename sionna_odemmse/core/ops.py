@@ -27,7 +27,7 @@ concat, stack, gather, fill = tf.concat, tf.stack, tf.gather, tf.fill
 eye, zeros, zeros_like, ones_like = tf.eye, tf.zeros, tf.zeros_like, tf.ones_like
 softmax, searchsorted, stop_gradient = tf.nn.softmax, tf.searchsorted, tf.stop_gradient
 matmul, swap, adjoint = tf.matmul, tf.linalg.matrix_transpose, tf.linalg.adjoint
-diagonal, diag = tf.linalg.diag_part, tf.linalg.diag
+diag = tf.linalg.diag
 cholesky, triangular_solve = tf.linalg.cholesky, tf.linalg.triangular_solve
 eigh, eigvalsh = tf.linalg.eigh, tf.linalg.eigvalsh
 map_structure = tf.nest.map_structure
@@ -57,12 +57,26 @@ def known(x: Tensor) -> np.ndarray | None:
     return tf.get_static_value(x)
 
 
+def under_xla() -> bool:
+    """Whether the graph being traced is for XLA. It may choose a form, never a result."""
+    return tf.__internal__.get_enclosing_xla_context() is not None
+
+
+def diagonal(x: Tensor) -> Tensor:
+    if not under_xla():
+        return tf.linalg.diag_part(x)
+    *batch, _, n = dims(x)
+    return reshape(x, [*batch, n * n])[..., :: n + 1]  # XLA would gather entry by entry
+
+
 def to_complex(x: Tensor) -> Tensor:
     return tf.complex(x, tf.zeros_like(x))
 
 
 def times(z: Tensor, factor: Tensor) -> Tensor:
     """A complex tensor times a real one."""
+    if under_xla():  # which fuses the parts, and halves the multiplications
+        return complex(real(z) * factor, imag(z) * factor)
     return z * to_complex(factor)
 
 

@@ -8,6 +8,7 @@ from . import ops
 from .batch import Layout, batch_of, broadcast
 from .noise import Noise, RowMap
 from .ops import Tensor
+from .products import gram_matrix, rows_times
 
 
 @dataclass(frozen=True)
@@ -62,19 +63,6 @@ def negligible(like: Tensor) -> float:
     return 1e-18 if ops.is_single(like) else 1e-60
 
 
-def gram_matrix(h: Tensor) -> Tensor:
-    """HᴴH of [..., m, n]."""
-    n = h.shape[-1]
-    if n < 24:
-        return ops.matmul(h, h, adjoint_a=True)
-    # From this size on, one real product is two to three times as fast as the complex one.
-    parts = ops.concat([ops.real(h), ops.imag(h)], -1)
-    blocks = ops.matmul(parts, parts, transpose_a=True)
-    return ops.complex(
-        blocks[..., :n, :n] + blocks[..., n:, n:], blocks[..., :n, n:] - blocks[..., n:, :n]
-    )
-
-
 def normal_equations(y: Tensor, h: Tensor, noise: Noise) -> System:
     """Whiten and correlate y [..., m] and h [..., m, n], whose batch shapes broadcast."""
     layout = Layout(broadcast(batch_of(h, 2), batch_of(noise.variance, 0)), batch_of(y, 1))
@@ -83,7 +71,7 @@ def normal_equations(y: Tensor, h: Tensor, noise: Noise) -> System:
         """Hᴴ·row for rows [..., m], with one product for all the rows that share an H."""
         own = Layout(batch_of(channel, 2), batch_of(rows, 1))
         return own.unfold(
-            ops.conj(ops.matmul(ops.conj(own.fold(rows)), own.fold_channels(channel, 2)))
+            ops.conj(rows_times(ops.conj(own.fold(rows)), own.fold_channels(channel, 2)))
         )
 
     def products(whiten: RowMap) -> tuple[Tensor, Tensor, Tensor]:
@@ -94,7 +82,7 @@ def normal_equations(y: Tensor, h: Tensor, noise: Noise) -> System:
             layout.fold(ops.sum(ops.abs2(received), -1, keepdims=True))[..., 0],
         )
 
-    gram, matched, energy = noise.whiten(products)
+    gram, matched, energy = noise.whiten(products, batch_of(h, 2))
     power = ops.real(ops.diagonal(gram))
     variance = layout.fold_channels(noise.variance, 0)
     sound = ops.is_finite(ops.sum(power, -1) + variance)
@@ -105,7 +93,8 @@ def normal_equations(y: Tensor, h: Tensor, noise: Noise) -> System:
 
     def matched_noise(w: Tensor) -> Tensor:
         rows = noise.whiten(
-            lambda whiten: layout.fold_channels(ops.conj(ops.matmul(ops.conj(w), whiten(h))), 2)
+            lambda whiten: layout.fold_channels(ops.conj(ops.matmul(ops.conj(w), whiten(h))), 2),
+            batch_of(h, 2),
         )
         deviation = ops.sqrt(variance / scale + negligible(scale) ** 2) * ops.rsqrt(scale)
         return ops.times(ops.keep(sound, rows), deviation[:, None, None])

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from ..core import ops
 from ..core.ops import Tensor
+from ..core.products import rows_times
 from ..core.system import System
 from ..solvers.problem import LinearSolver, Matrix, Solution, for_filter, for_vectors
 from . import large_system, probes, quality
@@ -56,7 +57,7 @@ def equalize(system: System, solver: LinearSolver, method: str) -> Result:
 def _exact(solver: LinearSolver, matrix: Matrix) -> Result:
     """Solve for the filter P itself, once for all the vectors that share it."""
     system, solution = matrix.system, solver.solve(for_filter(matrix))
-    x = ops.matmul(system.matched, solution.x)
+    x = rows_times(system.matched, solution.x)
     return Result(solution._replace(x=x), quality.exact(system, solution.x))
 
 

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from ..core import ops
 from ..core.ops import Tensor
+from ..core.products import rows_times
 from ..core.system import System, negligible
 
 
@@ -26,7 +27,7 @@ def exact(system: System, columns: Tensor) -> Quality:
     The variance is summed from interference and noise. The shorter E|x|² − |μ|² cancels to
     nothing, or less, at high SNR.
     """
-    response = ops.matmul(system.gram, columns, transpose_a=True)  # (P·G)ᵀ
+    response = rows_times(ops.conj(system.gram), columns)  # (P·G)ᵀ
     others = 1 - ops.eye(system.streams, dtype=system.power.dtype)
     interference = ops.sum(ops.abs2(response) * others, 1)
     amplification = ops.maximum(ops.sum(ops.real(response * ops.conj(columns)), 1), 0)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from ..core import ops
 from ..core.ops import Tensor
-from ..core.system import gram_matrix
+from ..core.products import gram_matrix, rows_times
 from .problem import Matrix
 
 # A lower bound that is too high only slows the modes below it, while one that is too low slows
@@ -31,7 +31,7 @@ class Moments(NamedTuple):
         system, squares = matrix.system, matrix.weight**2
         entries = (system.power + matrix.loading) * squares
         centre = ops.mean(entries, -1)
-        coupled = ops.matmul(squares[:, None, :], system.coupling)[:, 0] * squares
+        coupled = rows_times(squares[:, None, :], system.coupling)[:, 0] * squares
         variance = ops.mean(coupled + (entries - centre[:, None]) ** 2, -1)
         return cls(centre, ops.sqrt(variance + _TINY), system.streams)
 

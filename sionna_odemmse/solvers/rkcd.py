@@ -144,26 +144,30 @@ class RKCD:
         if not self.adaptive:
             return new
         broken = active & (ops.sum(new.residual, -1) > _BROKEN_PROMISE * promise)
-        return ops.cond(
-            ops.any(broken), lambda: self._widen(plan, state.r, new, broken), lambda: new
+        cycle, stage, promise = ops.cond(
+            ops.any(broken),
+            lambda: self._widen(plan, new, broken),
+            lambda: (cycle, stage, promise),
         )
+        return new._replace(cycle=cycle, stage=stage, promise=promise)
 
-    def _widen(self, plan: _Plan, previous: Tensor, state: _State, broken: Tensor) -> _State:
-        """Move the bound that failed, and start a new cycle.
+    def _widen(self, plan: _Plan, state: _State, broken: Tensor) -> tuple[_Cycle, Tensor, Tensor]:
+        """Move the bound that failed, and start a new cycle: the new cycle, stage and promise.
 
-        A mode above the upper bound changes sign at each step; one below the lower bound creeps.
+        A mode above the upper bound is overshot by each step; one below the lower bound creeps.
         """
         low, high = state.cycle.bounds
-        too_high = broken & (ops.sum(previous * state.r, [1, 2]) < 0) & (high < plan.limits.high)
+        overshot = ops.sum(state.change * state.r, [1, 2]) < 0
+        too_high = broken & overshot & (high < plan.limits.high)
         too_low = broken & ~too_high & (low > plan.limits.low)
         bounds = Bounds(
             ops.where(too_low, ops.maximum(low / 4, plan.limits.low), low),
             ops.where(too_high, ops.minimum(1.4 * high, plan.limits.high), high),
         )
-        return state._replace(
-            cycle=self._cycle(bounds),
-            stage=ops.keep(~(too_low | too_high), state.stage),
-            promise=ops.where(broken, ops.sum(state.residual, -1), state.promise),
+        return (
+            self._cycle(bounds),
+            ops.keep(~(too_low | too_high), state.stage),
+            ops.where(broken, ops.sum(state.residual, -1), state.promise),
         )
 
     def read(self, state: _State) -> Tensor:
