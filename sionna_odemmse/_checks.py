@@ -68,6 +68,10 @@ def between(name: str, value: Any, low: float, high: float) -> float:
     return float(value)
 
 
+def correlation(name: str, value: Any) -> float:
+    return between(name, value, -1, 1)
+
+
 def eigenvalue_bounds(value: Any, methods: Collection[str]) -> str | tuple[float, float]:
     """The `bounds` argument of RKCD: the name of a method, or a pair (low, high)."""
     if isinstance(value, str):

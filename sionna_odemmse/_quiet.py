@@ -1,0 +1,26 @@
+"""Starts TensorFlow without its chatter, for programs that own their terminal."""
+
+import logging
+import os
+import sys
+
+
+def start_tensorflow() -> None:
+    """Its C++ side writes to file descriptor 2 before it reads any log level."""
+    if "tensorflow" in sys.modules:
+        return
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    sys.stderr.flush()
+    terminal = os.dup(2)
+    try:
+        with open(os.devnull, "wb") as sink:
+            os.dup2(sink.fileno(), 2)
+        import sionna.phy  # noqa: F401
+        import tensorflow as tf
+
+        tf.function(tf.square, jit_compile=True)(tf.ones(1))  # finds the devices, and starts XLA
+        tf.get_logger().setLevel(logging.ERROR)
+    finally:
+        sys.stderr.flush()
+        os.dup2(terminal, 2)
+        os.close(terminal)

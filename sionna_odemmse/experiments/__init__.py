@@ -1,0 +1,37 @@
+"""The paper's numerical experiments. Listing them loads nothing heavy."""
+
+import importlib
+from pathlib import Path
+from typing import NamedTuple
+
+
+class Entry(NamedTuple):
+    module: str
+    function: str
+    title: str
+
+
+CATALOGUE = {
+    "ode": Entry("continuous", "ode", "ODE-MMSE, theory against simulation"),
+    "eta": Entry("regularisation", "eta", "the effect of the regularisation at (32, 32)"),
+    "tode": Entry("continuous", "tode", "tODE-MMSE, theory against simulation"),
+    "table1": Entry("regularisation", "table1", "Table I and its MSE curves"),
+    "discrete": Entry("discrete", "convergence", "Euler, RKCD and Jacobi-SOR by iteration"),
+    "rkcd-theory": Entry("discrete", "rkcd_theory", "RKCD against the MSE formula at (20, 50)"),
+    "euler-step": Entry("continuous", "euler_step", "the step size of Euler's method"),
+    "oamp": Entry("nonlinear", "oamp", "RKCD against OAMP and a trained OAMP-Net2 at (16, 32)"),
+}
+
+
+def reproduce(name: str, folder: Path, full: bool, seed: int, progress: bool) -> list[str]:
+    """Write NAME.png and NAME.csv, and return the findings as lines of text."""
+    from .._figures import save
+    from .._files import csv_bytes, write_atomically
+    from .sampling import Run
+
+    entry = CATALOGUE[name]
+    experiment = getattr(importlib.import_module(f".{entry.module}", __name__), entry.function)
+    figure, rows, findings = experiment(Run(name, full, seed, progress))
+    save(figure, folder / f"{name}.png")
+    write_atomically(folder / f"{name}.csv", csv_bytes(rows))
+    return list(findings)

@@ -1,0 +1,1 @@
+"""The link model and error-rate sweeps. Import their public names from `sionna_odemmse`."""

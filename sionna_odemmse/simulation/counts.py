@@ -1,0 +1,53 @@
+"""Error counts, and confidence intervals that allow for errors clustering within a frame."""
+
+from typing import NamedTuple
+
+from scipy import special
+
+UNITS = {"bit": "ber", "symbol": "ser", "block": "bler"}
+_TAIL = 0.025
+
+
+class Counts(NamedTuple):
+    """One detector at one point. A `_squares` field sums each frame's error count, squared."""
+
+    frames: int = 0  # with a decision
+    nan_frames: int = 0
+    bit_errors: int = 0
+    bit_squares: int = 0
+    symbol_errors: int = 0
+    symbol_squares: int = 0
+    block_errors: int = 0
+    block_squares: int = 0
+
+    def plus(self, other: "Counts") -> "Counts":
+        return Counts(*(a + b for a, b in zip(self, other, strict=True)))
+
+
+class Rate(NamedTuple):
+    """An error rate and its 95 % interval. Without an error there is only the upper end."""
+
+    value: float | None
+    low: float | None
+    high: float | None
+
+
+def rate(errors: int, squares: int, frames: int, size: int) -> Rate:
+    """The rate of errors among `frames` independent clusters of `size` units each.
+
+    This is Korn and Graubard's interval: Clopper and Pearson's, for the number of independent
+    units that would show the variance seen between the frames.
+    """
+    if frames == 0:
+        return Rate(None, None, None)
+    if errors == 0:  # nothing is known about clustering, so assume that frames fail whole
+        return Rate(None, None, 1 - _TAIL ** (1 / frames))
+    p = errors / (frames * size)
+    # One imagined frame of twice the typical burst: a few erroneous frames understate the bursts.
+    burst = min(2 * squares / errors, size)
+    effect = (squares - errors**2 / frames + burst**2) / ((errors + burst) * (1 - p) + 1e-300)
+    units = frames * size / min(max(effect, 1), size)
+    wrong, right = p * units, (1 - p) * units
+    low = special.betaincinv(wrong, right + 1, _TAIL)
+    high = special.betaincinv(wrong + 1, right, 1 - _TAIL) if right > 0 else 1.0
+    return Rate(p, float(low), float(high))

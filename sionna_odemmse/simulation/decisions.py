@@ -1,0 +1,91 @@
+"""Turns any output of a MIMO detector, ours or Sionna's, into symbol decisions or LLRs."""
+
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+from sionna.phy.mapping import Constellation, SymbolLogits2LLRs
+
+from ..core import ops
+from ..core.ops import Tensor
+from ..layers.demapping import Demapping
+
+
+def check_detector(detector: Any, points: Constellation, precision: str, soft: bool) -> None:
+    """Refuse a detector that is known not to fit the link. Sionna's keep their settings private."""
+    if not callable(detector) or isinstance(detector, type):
+        raise TypeError(
+            '`detector` must be a detector instance, such as RKCDDetector("bit", '
+            f"num_bits_per_symbol=4), but got {detector!r}."
+        )
+    own = getattr(detector, "_constellation", None)
+    bits = getattr(own, "num_bits_per_symbol", getattr(detector, "_num_bits_per_symbol", None))
+    if bits is not None and int(bits) != points.num_bits_per_symbol:
+        raise ValueError(
+            f"`detector` is for {int(bits)} bits per symbol, but the link sends "
+            f"{points.num_bits_per_symbol}. Give both the same `num_bits_per_symbol`."
+        )
+    if own is not None and own is not points and not np.allclose(own(), points(), atol=1e-5):
+        raise ValueError(
+            "`detector` has other constellation points than the link. Give both the same "
+            "`constellation_type` or `constellation`."
+        )
+    if getattr(detector, "precision", precision) != precision:
+        raise ValueError(
+            f"`detector` has {detector.precision} precision, but the link has {precision}. Leave "
+            "the link's `precision` out."
+        )
+    if soft and getattr(detector, "_hard_out", False):
+        raise ValueError(
+            "`detector` must have hard_out=False on a coded link, to feed the decoder."
+        )
+
+
+class Slicer:
+    """Each method that takes a detector's output also tells where it is valid, [..., n]."""
+
+    def __init__(self, points: Constellation, precision: str) -> None:
+        self._bits, self._rdtype = points.num_bits_per_symbol, points.rdtype
+        self._shifts = tf.range(self._bits - 1, -1, -1)
+        self._to_llrs = Demapping("bit", "app", points, False, precision)
+        self._to_logits = Demapping("symbol", "app", points, False, precision)
+        self._marginalise = SymbolLogits2LLRs("app", self._bits, precision=precision)
+
+    def symbols(self, found: Any) -> tuple[Tensor, Tensor]:
+        if isinstance(found, tuple | list):
+            found = _demap(self._to_logits, *found)
+        if found.dtype.is_integer:
+            return found, found >= 0
+        if self._holds_bits(found):
+            return self.symbols_of(found), _without_nan(found)
+        return tf.argmax(found, -1, tf.int32), _without_nan(found)
+
+    def llrs(self, found: Any) -> tuple[Tensor, Tensor]:
+        if isinstance(found, tuple | list):
+            found = _demap(self._to_llrs, *found)
+        if found.dtype.is_integer:
+            raise ValueError("`detector` must give soft output on a coded link, not indices.")
+        return found if self._holds_bits(found) else self._marginalise(found), _without_nan(found)
+
+    def symbols_of(self, bits: Tensor) -> Tensor:
+        """The indices that LLRs or hard bits [..., bits per symbol] spell."""
+        return ops.sum(tf.bitwise.left_shift(tf.cast(bits > 0, tf.int32), self._shifts), -1)
+
+    def bits_of(self, symbols: Tensor) -> Tensor:
+        return tf.cast(tf.bitwise.right_shift(symbols[..., None], self._shifts) % 2, self._rdtype)
+
+    def _holds_bits(self, found: Tensor) -> bool:
+        if found.shape.rank != 3 or found.shape[-1] not in (self._bits, 2**self._bits):
+            raise ValueError(
+                f"`detector` must return [batch, n, {self._bits}] for bits or [batch, n, "
+                f"{2**self._bits}] for symbols, but returned shape {found.shape}."
+            )
+        return bool(found.shape[-1] == self._bits)
+
+
+def _without_nan(values: Tensor) -> Tensor:
+    return ~ops.any(tf.math.is_nan(values), -1)
+
+
+def _demap(demapping: Demapping, x_hat: Tensor, no_eff: Tensor) -> Tensor:
+    return demapping(x_hat, no_eff, ops.is_finite(ops.abs(x_hat) + no_eff))
