@@ -1,0 +1,27 @@
+"""The MSE of the linear detectors, without simulation.
+
+All functions work in NumPy float64 on channels `h` [..., m, n] with white noise of variance `no`,
+which broadcasts against the batch shape, and symbols of unit power. The MSE is that of a layer's
+raw `estimate`, summed over the streams. A 1-D array of times adds a last axis.
+"""
+
+from .continuous import asymptotic_mse, integrated_mse, mmse, ode_mse, tode_mse
+from .design import euler_iterations, grid_search, optimize_schedule, rkcd_iterations, settling_time
+from .discrete import euler_mse, rkcd_approximate_mse, rkcd_mse, rkcd_times
+
+__all__ = [
+    "asymptotic_mse",
+    "euler_iterations",
+    "euler_mse",
+    "grid_search",
+    "integrated_mse",
+    "mmse",
+    "ode_mse",
+    "optimize_schedule",
+    "rkcd_approximate_mse",
+    "rkcd_iterations",
+    "rkcd_mse",
+    "rkcd_times",
+    "settling_time",
+    "tode_mse",
+]

@@ -1,0 +1,66 @@
+"""A batch of channels as the eigenvalues of HᴴH, on which every formula works."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _checks
+
+
+class Modes(NamedTuple):
+    """Each is [..., n]."""
+
+    values: np.ndarray  # λ, descending
+    no: np.ndarray
+    eta: np.ndarray
+
+    @classmethod
+    def of(cls, h: ArrayLike, no: ArrayLike, eta: ArrayLike | None = None) -> "Modes":
+        h = checked_channel(h)
+        # Squared singular values keep small eigenvalues accurate, and those of n > m exactly 0.
+        values = np.zeros((*h.shape[:-2], h.shape[-1]))
+        values[..., : min(h.shape[-2:])] = np.linalg.svd(h, compute_uv=False) ** 2
+        arrays = [values]
+        for name, given in (("no", no), ("eta", no if eta is None else eta)):
+            array = _checks.non_negative_array(name, given)
+            try:
+                arrays = list(np.broadcast_arrays(*arrays, array[..., None]))
+            except ValueError:
+                raise ValueError(
+                    f"`{name}` must be a scalar or broadcast against the batch shape "
+                    f"{arrays[0].shape[:-1]}, but got shape {array.shape}."
+                ) from None
+        return cls(*arrays)
+
+    @property
+    def rate(self) -> np.ndarray:
+        return self.values + self.eta
+
+    def mse(self, q: np.ndarray) -> np.ndarray:
+        """The MSE of x = q(G)·b. As a sum of squares it cannot cancel, unlike the printed forms."""
+        return np.sum((1 - self.values * q) ** 2 + self.no * self.values * q**2, -1)
+
+    def mmse(self) -> np.ndarray:
+        return np.sum(ratio(self.no, self.values + self.no, 1.0), -1)
+
+
+def checked_channel(h: ArrayLike) -> np.ndarray:
+    array = np.asarray(h)
+    if array.dtype.kind not in "iufc":
+        raise TypeError(f"`h` must be a numeric array, but got {h!r:.80}.")
+    if array.ndim < 2 or 0 in array.shape[-2:]:
+        raise ValueError(f"`h` must have shape [..., m, n] with m, n > 0, but got {array.shape}.")
+    if not np.isfinite(array).all():
+        raise ValueError("`h` must be finite, but holds NaN or Inf. Leave those channels out.")
+    return array.astype(np.complex128)
+
+
+def ratio(top: ArrayLike, bottom: np.ndarray, at_zero: ArrayLike) -> np.ndarray:
+    """top / bottom, with its limit where a silent mode without noise makes that 0 / 0."""
+    return np.where(bottom > 0, top / np.where(bottom > 0, bottom, 1), at_zero)
+
+
+def start_gain(init: str) -> float:
+    """q at the start."""
+    return float(_checks.choice("init", init, ("matched_filter", "zeros")) == "matched_filter")
