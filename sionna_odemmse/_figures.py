@@ -32,7 +32,7 @@ def nested_style(index: int, count: int) -> dict[str, Any]:
         "markersize": 15 - 11 * index / max(count - 1, 2),
         "markerfacecolor": "none",
         "linewidth": 1.2,
-        "linestyle": "-" if index == 0 else (3 * index, (3, 2 + 2 * index)),
+        "linestyle": "-" if index == 0 else (1.7 * index, (4, 5)),
     }
 
 

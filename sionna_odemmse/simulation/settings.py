@@ -101,7 +101,7 @@ class Settings:
         sinr = 2**rate - 1 if kind == "qam" else (4**rate - 1) / 2
         gain = max(self.num_rx_ant - (self.num_streams - 1) * sinr / (1 + sinr), 1)
         start = round(10 * math.log10(sinr / (rate * gain)))
-        return start + (np.arange(6.0) if self.coderate else np.arange(-2.0, 12, 2))
+        return start + (np.arange(6.0) if self.coderate else np.arange(-2.0, 10, 2))
 
     def _settle_sizes(self) -> None:
         if self.max_frames is None:

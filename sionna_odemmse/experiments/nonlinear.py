@@ -1,0 +1,53 @@
+"""RKCD against OAMP and OAMP-Net2."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._figures import nested_style, panels
+from ..layers.oamp import OAMPDetector
+from ..layers.rkcd import RKCDDetector
+from .sampling import Errors, Outcome, Run, rows_of
+from .training import train
+
+_N, _M, _STEPS = 16, 32, 10
+
+
+def _measure(run: Run, no: float) -> dict[str, Errors]:
+    def channel(size: int) -> np.ndarray:
+        return run.gaussian(size, _M, _N) / np.sqrt(_M)
+
+    def draw(_: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        h = channel(128)
+        x, y = run.transmit(h, no, 2, len(h))
+        return x, y, h
+
+    net = OAMPDetector(num_bits_per_symbol=2, num_iter=_STEPS, learnable=True)
+    train(net, draw, no, 2000 if run.full else 400, partial(run.steps, label="training"))
+    layers: dict[str, Any] = {
+        # The paper's "damping constant s = 20" is read as ε = 20.
+        "RKCD": RKCDDetector(
+            "equalized", num_iter=_STEPS, damping=20.0, bounds="exact", precondition=False
+        ),
+        "OAMP": OAMPDetector(num_bits_per_symbol=2, num_iter=_STEPS),
+        "OAMP-Net2, trained": net,
+    }
+    methods = {name: partial(layer.trajectory, no=no) for name, layer in layers.items()}
+    return run.measure(methods, channel, no, "QPSK", 100_000 if run.full else 10_000)
+
+
+def oamp(run: Run) -> Outcome:
+    figure, axes = panels(1, 2, f"({_N}, {_M}), QPSK, H ~ CN(0, 1/m)")
+    rows, findings, iterations = [], [], np.arange(1, _STEPS + 1)
+    for ax, no, whose in zip(axes, (0.5, 0.1), ("the paper's", "7 dB less noise"), strict=True):
+        measured = _measure(run, no)
+        for index, (name, errors) in enumerate(measured.items()):
+            ax.plot(iterations, errors.ser[1:], label=name, **nested_style(index + 1, 4))
+            rows += rows_of({"no": no, "method": name}, iteration=iterations, ser=errors.ser[1:])
+        ax.set(title=f"σ² = {no} ({whose})", xlabel="iteration", ylabel="SER")
+        ax.set_yscale("log" if no < 0.5 else "linear")
+        ax.legend()
+        rates = "; ".join(f"{name} {errors.ser[-1]:.3g}" for name, errors in measured.items())
+        findings.append(f"σ² = {no}, SER after {_STEPS} iterations: {rates}.")
+    return Outcome(figure, rows, findings)
