@@ -1,0 +1,90 @@
+"""Seeded transmissions in NumPy, for the benchmarks and the tests."""
+
+from typing import NamedTuple
+
+import numpy as np
+from sionna.phy.mapping import qam
+
+
+class Samples(NamedTuple):
+    y: np.ndarray
+    h: np.ndarray
+    s: np.ndarray
+    x: np.ndarray
+    points: np.ndarray
+
+    @property
+    def inputs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return self.y, self.h, self.s
+
+    def wrong(self, x_hat: np.ndarray) -> np.ndarray:
+        """Where the point nearest to x_hat is not the one sent. NaN is wrong."""
+        distance = np.abs(np.asarray(x_hat)[..., None] - self.points)
+        return (self.points[distance.argmin(-1)] != self.x) | np.isnan(x_hat)
+
+    def ser(self, x_hat: np.ndarray) -> float:
+        return float(self.wrong(x_hat).mean())
+
+
+def gaussian(rng: np.random.Generator, *shape: int) -> np.ndarray:
+    return rng.standard_normal((*shape, 2)).view(complex)[..., 0] / np.sqrt(2)
+
+
+def correlation_root(rho: float, size: int) -> np.ndarray:
+    return np.linalg.cholesky(rho ** np.abs(np.subtract.outer(range(size), range(size))))
+
+
+def channels(
+    rng: np.random.Generator, batch: int, n: int, m: int, rho: float = 0, spread_db: float = 0
+) -> np.ndarray:
+    """Kronecker channels with `rho` at both sides, and stream powers in a new order for each."""
+    h = gaussian(rng, batch, m, n)
+    if rho:
+        h = correlation_root(rho, m) @ h @ correlation_root(rho, n).T
+    gains = np.tile(10 ** (-np.linspace(0, spread_db, n) / 20), (batch, 1))
+    return h * rng.permuted(gains, axis=1)[:, None, :]
+
+
+def draw(
+    n: int,
+    m: int,
+    batch: int,
+    no: float,
+    *,
+    bits: int = 4,
+    rho: float = 0,
+    spread_db: float = 0,
+    noise: str = "white",
+    gain: float = 1,
+    seed: int = 0,
+    dtype: type = np.complex64,
+) -> Samples:
+    """`noise` is "white" or "coloured" with one `s`, or "diagonal" with an `s` for each sample."""
+    rng = np.random.default_rng(seed)
+    h, points = gain * channels(rng, batch, n, m, rho, spread_db), qam(bits, precision="double")
+    x, w = rng.choice(points, (batch, n)), gaussian(rng, batch, m)
+    if noise == "diagonal":
+        variances = no * rng.uniform(0.8, 1.2, (batch, m))
+        w, s = w * np.sqrt(variances), variances[..., None] * np.eye(m)
+    else:
+        turn = np.exp(0.7j * np.arange(m))[:, None] if noise == "coloured" else 1
+        root = np.sqrt(no) * turn * correlation_root(0.6 * (noise == "coloured"), m)
+        w, s = w @ root.T, root @ root.conj().T
+    y = (h @ x[..., None])[..., 0] + w
+    return Samples(y.astype(dtype), h.astype(dtype), s.astype(dtype), x, points)
+
+
+def noise_for(ser: float, n: int, m: int, bits: int = 4, **channel: float) -> float:
+    """The white noise variance at which LMMSE has about this SER, by the Gaussian error formula."""
+    from scipy import optimize, special
+
+    h = channels(np.random.default_rng(1), max(4000 // n**2, 3) * 4, n, m, **channel)
+    values, vectors = np.linalg.eigh(h.conj().swapaxes(1, 2) @ h)
+
+    def excess(log_no: float) -> float:
+        no = np.exp(log_no)
+        sinr = 1 / (np.abs(vectors) ** 2 @ (no / (values + no))[..., None]) - 1
+        axis = (1 - 2 ** (-bits / 2)) * special.erfc(np.sqrt(1.5 * sinr / (2**bits - 1)))
+        return float(np.mean(1 - (1 - axis) ** 2) - ser)
+
+    return float(np.exp(optimize.brentq(excess, -20, 10, xtol=1e-3)))

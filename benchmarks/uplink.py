@@ -1,0 +1,74 @@
+"""A coded OFDM uplink of two cells that interfere, for the benchmarks and the tests."""
+
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+from sionna.phy import channel, mapping, mimo, ofdm
+from sionna.phy.channel import tr38901
+from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
+
+CARRIER = 3.5e9
+BITS = 2
+CELLS, USERS, STREAMS, ANTENNAS = 2, 4, 2, 8
+# Each base station hears the other cell's users this much weaker than its own.
+ISOLATION_DB = 10
+
+
+def array(antennas: int) -> tr38901.AntennaArray:
+    return tr38901.AntennaArray(1, antennas // 2, "dual", "cross", "omni", CARRIER)
+
+
+class Uplink:
+    """Guard carriers, a DC null, least-squares channel estimates, QPSK and a rate-1/2 code."""
+
+    def __init__(self, model: str) -> None:
+        self.grid = ofdm.ResourceGrid(
+            14,
+            38,
+            15e3,
+            num_tx=USERS,
+            num_streams_per_tx=STREAMS,
+            num_guard_carriers=(3, 2),
+            dc_null=True,
+            pilot_pattern="kronecker",
+            pilot_ofdm_symbol_indices=[2, 11],
+        )
+        self._served = np.repeat(np.eye(CELLS, dtype=int), USERS // CELLS, 1)
+        self.streams = mimo.StreamManagement(self._served, STREAMS)
+        length = int(self.grid.num_data_symbols) * BITS
+        self._encoder = LDPC5GEncoder(length // 2, length)
+        self.decode = LDPC5GDecoder(self._encoder)
+        self._source, self._mapper = mapping.BinarySource(), mapping.Mapper("qam", BITS)
+        self._place, self._apply = ofdm.ResourceGridMapper(self.grid), channel.ApplyOFDMChannel()
+        self._estimator = ofdm.LSChannelEstimator(self.grid, "lin")
+        ends = {"ut_array": array(STREAMS), "bs_array": array(ANTENNAS), "direction": "uplink"}
+        if model == "CDL":
+            self._model = tr38901.CDL("B", 100e-9, CARRIER, **ends, max_speed=3.0)
+        else:
+            self._model = tr38901.UMi(
+                CARRIER, "low", **ends, enable_pathloss=False, enable_shadow_fading=False
+            )
+
+    def channels(self, batch: int) -> tf.Tensor:
+        """Frequency responses [batch, cell, antenna, user, stream, symbol, subcarrier]."""
+        draws = batch * CELLS * USERS
+        if isinstance(self._model, tr38901.UMi):
+            draws = batch * CELLS
+            self._model.set_topology(*channel.gen_single_sector_topology(draws, USERS, "umi"))
+        h = channel.GenerateOFDMChannel(self._model, self.grid, normalize_channel=True)(draws)
+        if isinstance(self._model, tr38901.CDL):  # which has one user: draw each link apart
+            h = tf.reshape(h, [batch, CELLS, USERS, ANTENNAS, STREAMS, 14, 38])
+            h = tf.transpose(h, [0, 1, 3, 2, 4, 5, 6])
+        gains = 10 ** (-ISOLATION_DB * (1 - self._served) / 20)
+        h = tf.reshape(h, [batch, CELLS, ANTENNAS, USERS, STREAMS, 14, 38])
+        return h * gains[:, None, :, None, None, None].astype(np.complex64)
+
+    def send(self, h: tf.Tensor, no: Any) -> tuple[tf.Tensor, tuple[Any, ...]]:
+        """The bits, and the arguments of an OFDM detector."""
+        bits = self._source([h.shape[0], USERS, STREAMS, self._encoder.k])
+        y = self._apply(self._place(self._mapper(self._encoder(bits))), h, no)
+        return bits, (y, *self._estimator(y, no), no)
+
+    def receiver(self, detector: Any) -> ofdm.OFDMDetector:
+        return ofdm.OFDMDetector(detector, "bit", self.grid, self.streams)
