@@ -44,7 +44,13 @@ def error_rates() -> Iterator[Row]:
         rates = {name: data.ser(detect(*data.inputs)[0]) for name, detect in detectors.items()}
         s = np.broadcast_to(data.s, (len(data.y), m, m))
         indices = tf.function(EPDetector("symbol", bits, hard_out=True))(data.y, data.h, s)
-        yield {"(n, m)": (n, m), "bits": bits, "σ²": no, **rates, "ep": data.ser(data.points[indices])}
+        yield {
+            "(n, m)": (n, m),
+            "bits": bits,
+            "σ²": no,
+            **rates,
+            "ep": data.ser(data.points[indices]),
+        }
 
 
 def calibration() -> Iterator[Row]:

@@ -86,7 +86,9 @@ def flat_fading() -> Iterator[Row]:
     """16-QAM, a (252, 504) code on each stream, and new fading for each symbol."""
     encoder, mapper = LDPC5GEncoder(252, 504), Mapper("qam", 4)
     count = _counter(LDPC5GDecoder(encoder))
-    detect = {name: tf.function(build(name, "bit", "qam", 4, "single"), autograph=False) for name in NAMES}
+    detect = {
+        name: tf.function(build(name, "bit", "qam", 4, "single"), autograph=False) for name in NAMES
+    }
 
     def scenario(n: int, m: int, rho: float, spread: float) -> Row:
         @functools.cache

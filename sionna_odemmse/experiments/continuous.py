@@ -20,7 +20,9 @@ def ode(run: Run) -> Outcome:
     h = run.channel_like(8, 8, 164.17)
     build = partial(ODEMMSEDetector, "equalized", precision="double", eta=_ETA)
     limit = theory.asymptotic_mse(h, _NO, _ETA)
-    return _confirm(run, h, f"ODE-MMSE, η = {_ETA}", build, partial(theory.ode_mse, h, _NO, eta=_ETA), limit)
+    return _confirm(
+        run, h, f"ODE-MMSE, η = {_ETA}", build, partial(theory.ode_mse, h, _NO, eta=_ETA), limit
+    )
 
 
 def tode(run: Run) -> Outcome:
@@ -70,17 +72,24 @@ def euler_step(run: Run) -> Outcome:
     methods = {str(x): partial(build(step_size=x).trajectory, no=_NO, times=_TIMES) for x in steps}
     measured = run.measure(methods, lambda _: h, _NO, "QPSK", _TRIALS)
     flow = theory.ode_mse(h, _NO, _TIMES, _ETA)
-    figure, (left, right) = panels(1, 2, f"Euler's step δ, (8, 8), σ² = 1, η = 0.5, κ = {condition(h):.1f}")
+    figure, (left, right) = panels(
+        1, 2, f"Euler's step δ, (8, 8), σ² = 1, η = 0.5, κ = {condition(h):.1f}"
+    )
     left.semilogy(_TIMES, flow, color=COLOURS[0], label="the flow (formula)")
     rows, findings = [], []
     for index, step in enumerate(steps):
         counts = np.round(_TIMES / step).astype(int)
-        exact, mse = theory.euler_mse(h, _NO, counts[-1], step, _ETA)[counts], measured[str(step)].mse
+        exact, mse = (
+            theory.euler_mse(h, _NO, counts[-1], step, _ETA)[counts],
+            measured[str(step)].mse,
+        )
         style = nested_style(index + 1, 4) | {"markevery": 4}
         left.plot(_TIMES, mse, label=f"layer, δ = {step}", **style)
         right.plot(_TIMES, 100 * (exact / flow - 1), color=style["color"], label=f"δ = {step}")
         rows += rows_of({"step_size": step}, t=_TIMES, simulated=mse, exact=exact, flow=flow)
-        findings.append(f"δ = {step}: up to {100 * np.abs(exact / flow - 1).max():.0f} % off the flow.")
+        findings.append(
+            f"δ = {step}: up to {100 * np.abs(exact / flow - 1).max():.0f} % off the flow."
+        )
     left.set(xlabel="time t", ylabel="MSE")
     right.set(xlabel="time t", ylabel="exact MSE of the steps against the flow [%]")
     left.legend()

@@ -57,7 +57,9 @@ def _methods(case: _Case) -> dict[str, Trajectory]:
 
 
 def _measure(run: Run, case: _Case) -> dict[str, Errors]:
-    left, right = (np.linalg.cholesky(linalg.toeplitz(case.rho ** np.arange(k))) for k in (case.m, case.n))
+    left, right = (
+        np.linalg.cholesky(linalg.toeplitz(case.rho ** np.arange(k))) for k in (case.m, case.n)
+    )
     few, many, batch = (1000, 10_000, 250) if case.n < 100 else (30, 1000, 10)
     return run.measure(
         _methods(case),
@@ -70,7 +72,9 @@ def _measure(run: Run, case: _Case) -> dict[str, Errors]:
 
 
 def convergence(run: Run) -> Outcome:
-    figure, axes = panels(2, len(_CASES), "16-QAM, σ² = η = 0.1. An SER without errors is not drawn.")
+    figure, axes = panels(
+        2, len(_CASES), "16-QAM, σ² = η = 0.1. An SER without errors is not drawn."
+    )
     rows, findings = [], []
     for index, case in enumerate(_CASES):
         measured = _measure(run, case)
@@ -107,7 +111,9 @@ def rkcd_theory(run: Run) -> Outcome:
     found = run.measure({"": partial(layer.trajectory, no=no)}, lambda _: h, no, "QPSK", trials)[""]
     times, exact = theory.rkcd_times(h, no, **settings), theory.rkcd_mse(h, no, **settings)
     approximate = theory.rkcd_approximate_mse(h, no, **settings)
-    figure, (left, right) = panels(1, 2, f"RKCD, (20, 50), σ² = 1, h = 0.03185, κ = {condition(h):.2f}")
+    figure, (left, right) = panels(
+        1, 2, f"RKCD, (20, 50), σ² = 1, h = 0.03185, κ = {condition(h):.2f}"
+    )
     left.semilogy(times, approximate, color=COLOURS[2], label="the paper's MSE($T_k$)")
     left.plot(times, exact, color=COLOURS[0], label="exact")
     label = f"layer, ± one deviation of {trials} trials"

@@ -95,7 +95,10 @@ class Run:
                 states = np.asarray(method(y, h))
                 squared = np.sum(np.abs(states - x) ** 2, -1)
                 right = np.logical_and(
-                    *(np.abs(np.clip(p(states), -edge, edge) - p(x)) < half_gap for p in (np.real, np.imag))
+                    *(
+                        np.abs(np.clip(p(states), -edge, edge) - p(x)) < half_gap
+                        for p in (np.real, np.imag)
+                    )
                 )
                 sums[name] += np.sum([squared, squared**2, 1 - right.mean(-1)], -1)
         return {name: _errors(total / trials, trials) for name, total in sums.items()}

@@ -54,7 +54,9 @@ class Flow:
     def over(self, t: ArrayLike, name: str = "t") -> np.ndarray:
         times = _checks.non_negative_array(name, t)
         if times.ndim > 1 or times.size == 0:
-            raise ValueError(f"`{name}` must be a time or a list of them, but has shape {times.shape}.")
+            raise ValueError(
+                f"`{name}` must be a time or a list of them, but has shape {times.shape}."
+            )
         return np.stack([self.at(each) for each in times], -1) if times.ndim else self.at(times)
 
     def integral(self, t_max: float) -> np.ndarray:
@@ -103,7 +105,11 @@ def integrated_mse(
     ends = _checks.non_negative_array("t_max", t_max)
     if ends.ndim > 1 or ends.size == 0:
         raise ValueError(f"`t_max` must be a time or a list of them, but has shape {ends.shape}.")
-    return np.stack([flow.integral(end) for end in ends], -1) if ends.ndim else flow.integral(ends.item())
+    return (
+        np.stack([flow.integral(end) for end in ends], -1)
+        if ends.ndim
+        else flow.integral(ends.item())
+    )
 
 
 def asymptotic_mse(

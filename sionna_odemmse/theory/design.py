@@ -27,7 +27,9 @@ def _mean_integral(modes: Modes, t_max: float, schedule: Schedule) -> float:
     return float(np.mean(flow.integral(_checks.positive("t_max", t_max))))
 
 
-def grid_search(h: ArrayLike, no: ArrayLike, t_max: float, candidates: Iterable[Schedule]) -> Choice:
+def grid_search(
+    h: ArrayLike, no: ArrayLike, t_max: float, candidates: Iterable[Schedule]
+) -> Choice:
     """The paper's method: the candidate with the least `integrated_mse`."""
     modes = Modes.of(h, no)
     found = [Choice(c, _mean_integral(modes, t_max, schedules.checked(c))) for c in candidates]

@@ -72,7 +72,9 @@ def euler_mse(
     modes, one = Modes.of(h, no, eta), np.ones(1)
     euler = _Cycle(one, one, _checks.positive("step_size", step_size) * one)
     start = np.full_like(modes.values, start_gain(init))
-    return _curve(modes.mse, euler.iterates(modes.rate, start, _checks.integer("num_iter", num_iter, 0)))
+    return _curve(
+        modes.mse, euler.iterates(modes.rate, start, _checks.integer("num_iter", num_iter, 0))
+    )
 
 
 def rkcd_mse(
@@ -106,7 +108,10 @@ def rkcd_mse(
     left, right = weight * vectors, (vectors / weight).conj().swapaxes(-1, -2)
 
     def mse(q: np.ndarray) -> np.ndarray:
-        inner = q[..., None] * left.conj().swapaxes(-1, -2) + (start * (1 - rate * q))[..., None] * right
+        inner = (
+            q[..., None] * left.conj().swapaxes(-1, -2)
+            + (start * (1 - rate * q))[..., None] * right
+        )
         filters = left @ inner
         response = filters @ gram
         noise = modes.no[..., None] * (response * filters.conj()).real
@@ -116,7 +121,9 @@ def rkcd_mse(
     return _curve(mse, cycle.iterates(rate, 0 * start, steps))
 
 
-def _times(modes: Modes, steps: int, damping: float, stages: int | None, step: float | None) -> np.ndarray:
+def _times(
+    modes: Modes, steps: int, damping: float, stages: int | None, step: float | None
+) -> np.ndarray:
     # The time is what the scheme makes of dq/dt = 1.
     cycle = _plain_cycle(modes, damping, stages, step)
     iterates = cycle.iterates(0.0, 0 * cycle.gain, _checks.integer("num_iter", steps, 0))
