@@ -107,7 +107,8 @@ class Noise(NamedTuple):
             ~finite | (hermitian & definite),
             lambda: (
                 "`s` must be a covariance, Hermitian and positive semi-definite, but got a "
-                "matrix that is not. Build it as a sum of terms a·aᴴ and a variance times the identity."
+                "matrix that is not. Build it as a sum of terms a·aᴴ and a variance times the "
+                "identity."
             ),
         )
         ok = finite & hermitian & definite

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 import tensorflow as tf
+from tensorflow.compiler.tf2xla.python import xla
 
 Tensor = Any
 DType = Any
@@ -29,7 +30,7 @@ softmax, searchsorted, stop_gradient = tf.nn.softmax, tf.searchsorted, tf.stop_g
 matmul, swap, adjoint = tf.matmul, tf.linalg.matrix_transpose, tf.linalg.adjoint
 diag = tf.linalg.diag
 cholesky, triangular_solve = tf.linalg.cholesky, tf.linalg.triangular_solve
-eigh, eigvalsh = tf.linalg.eigh, tf.linalg.eigvalsh
+eigvalsh = tf.linalg.eigvalsh
 map_structure = tf.nest.map_structure
 
 
@@ -67,6 +68,16 @@ def diagonal(x: Tensor) -> Tensor:
         return tf.linalg.diag_part(x)
     *batch, _, n = dims(x)
     return reshape(x, [*batch, n * n])[..., :: n + 1]  # XLA would gather entry by entry
+
+
+def eigh(x: Tensor) -> tuple[Tensor, Tensor]:
+    """Ascending eigenvalues and their vectors, to working precision and without a gradient."""
+    if not under_xla():
+        return tf.linalg.eigh(stop_gradient(x))
+    # For tf.linalg.eigh, XLA stops its Jacobi sweeps at 1e-5, also in double precision.
+    found = xla.self_adjoint_eig(stop_gradient(x), lower=True, max_iter=30, epsilon=4 * epsilon(x))
+    values, vectors = map(stop_gradient, found)
+    return tf.ensure_shape(values, x.shape[:-1]), tf.ensure_shape(vectors, x.shape)
 
 
 def to_complex(x: Tensor) -> Tensor:
@@ -222,7 +233,7 @@ def record(
         maximum_iterations=limit,
     )
     if go_on is not None:
-        return rows.gather(tf.range(steps + 1))
+        return rows.stack()[: steps + 1] if under_xla() else rows.gather(tf.range(steps + 1))
     return tf.ensure_shape(rows.stack(), [limit + 1, *first.shape])
 
 

@@ -24,7 +24,7 @@ class Spectrum:
 
     def __init__(self, matrix: Tensor) -> None:
         self._matrix = matrix
-        values, self._vectors = ops.eigh(ops.stop_gradient(matrix))
+        values, self._vectors = ops.eigh(matrix)
         self.values = ops.maximum(ops.real(values), 0)
         self._weights = ops.abs2(self._vectors)
 

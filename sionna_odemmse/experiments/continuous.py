@@ -83,7 +83,7 @@ def euler_step(run: Run) -> Outcome:
             theory.euler_mse(h, _NO, counts[-1], step, _ETA)[counts],
             measured[str(step)].mse,
         )
-        style = nested_style(index + 1, 4) | {"markevery": 4}
+        style: dict[str, Any] = nested_style(index + 1, 4) | {"markevery": 4}
         left.plot(_TIMES, mse, label=f"layer, δ = {step}", **style)
         right.plot(_TIMES, 100 * (exact / flow - 1), color=style["color"], label=f"δ = {step}")
         rows += rows_of({"step_size": step}, t=_TIMES, simulated=mse, exact=exact, flow=flow)

@@ -133,9 +133,10 @@ def rkcd_theory(run: Run) -> Outcome:
         exact=exact,
         approximate=approximate,
     )
+    factor = np.exp(np.abs(np.log(approximate / exact)).max())
+    errors = np.max(np.abs(found.mse - exact) / found.standard_error)
     finding = (
-        f"MSE(T_k) is off by up to a factor of {np.exp(np.abs(np.log(approximate / exact)).max()):.1f}"
-        f"; the exact form is within {np.max(np.abs(found.mse - exact) / found.standard_error):.1f} "
-        "standard errors of the simulation."
+        f"MSE(T_k) is off by up to a factor of {factor:.1f}; the exact form is within "
+        f"{errors:.1f} standard errors of the simulation."
     )
     return Outcome(figure, rows, [finding])

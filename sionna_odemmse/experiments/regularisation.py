@@ -22,7 +22,7 @@ def _curves(run: Run, ax: Axes, h: np.ndarray, end: float, layers: dict[str, Any
     times, fine = np.linspace(0, end, 21), np.linspace(0, end, 401)
     methods = {name: partial(x.trajectory, no=_NO, times=times) for name, x in layers.items()}
     measured = run.measure(methods, lambda _: h, _NO, "QPSK", _TRIALS)
-    rows, least = [], theory.mmse(h, _NO)
+    rows, least = [], float(theory.mmse(h, _NO))
     for colour, (name, layer) in zip(COLOURS[1:], layers.items(), strict=False):
         if layer.schedule is None:
             formula = theory.ode_mse(h, _NO, fine, layer.eta)
@@ -45,7 +45,7 @@ def eta(run: Run) -> Outcome:
     rows = _curves(run, ax, h, 6.0, layers)
     findings = [
         "η = {:g}: MSE {:.2f} at t = 0.1, {:.2f} at t = 0.75, {:.2f} in the end.".format(
-            x, *theory.ode_mse(h, _NO, [0.1, 0.75], x), theory.asymptotic_mse(h, _NO, x)
+            x, *theory.ode_mse(h, _NO, [0.1, 0.75], x), float(theory.asymptotic_mse(h, _NO, x))
         )
         for x in etas
     ]

@@ -102,7 +102,7 @@ class Detector(keras.layers.Layer):
 
     @classmethod
     def _check_keywords(cls, kwargs: dict[str, Any]) -> None:
-        own = [name for name in inspect.signature(cls.__init__).parameters][1:-1]
+        own = list(inspect.signature(cls.__init__).parameters)[1:-1]
         for name in kwargs:
             if name not in _KERAS_ARGUMENTS:
                 raise TypeError(
@@ -112,7 +112,7 @@ class Detector(keras.layers.Layer):
 
     @property
     def precision(self) -> str:
-        """ "single" or "double"."""
+        """Either "single" or "double", as in Sionna."""
         return self._precision
 
     @property

@@ -150,7 +150,8 @@ class MIMOLink(Block):
         if np.ndim(ebno_db) if not tf.is_tensor(ebno_db) else ebno_db.shape.rank:
             raise ValueError(f"`ebno_db` must be one number, but got {ebno_db}.")
         no = ebnodb2no(ebno_db, self._bits, rate, precision=self.precision)
-        return Frames(bits, symbols, *self._channel(tf.reshape(x, [-1, n]), no), no)
+        y, h = self._channel(tf.reshape(x, [-1, n]), no)
+        return Frames(bits, symbols, y, h, no)
 
     def _receive(self, detector: Callable[..., Any], frames: Frames) -> Decisions:
         n, m = self._streams, self._antennas

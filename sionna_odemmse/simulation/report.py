@@ -47,7 +47,7 @@ def table(settings: Settings, rows: list[Row]) -> str:
     if any(cell.startswith("-") for cell in shown):
         notes.append("-  not measured")
     notes += [f"!  {note}" for note in nan_notes(rows)]
-    return "\n".join(lines + ([""] + notes if notes else []))
+    return "\n".join([*lines, "", *notes] if notes else lines)
 
 
 def nan_notes(rows: list[Row]) -> list[str]:

@@ -85,8 +85,10 @@ def run_until_solved(method: Method, problem: Problem, max_iter: int) -> Solutio
 
     def finish_stragglers() -> tuple[Tensor, Tensor, Tensor]:
         chosen = ops.first_true(bulk.active, rest)
-        few = ops.map_structure(lambda x: ops.gather(x, chosen), (plan, problem.threshold, bulk))
-        _, last = drain(*few, done, 0)
+        few_plans, thresholds, few = ops.map_structure(
+            lambda x: ops.gather(x, chosen), (plan, problem.threshold, bulk)
+        )
+        _, last = drain(few_plans, thresholds, few, done, 0)
         return ops.map_structure(
             lambda whole, part: ops.scatter(whole, chosen, part), outcome(bulk), outcome(last)
         )

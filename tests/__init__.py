@@ -1,0 +1,1 @@
+"""The test suite. It shares its seeded samples with the benchmarks."""

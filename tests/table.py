@@ -1,0 +1,54 @@
+"""The detectors under test. A new one needs a row in `LAYERS`, and the generic tests cover it."""
+
+import functools
+
+import numpy as np
+import tensorflow as tf
+
+from sionna_odemmse import (
+    JacobiSORDetector,
+    OAMPDetector,
+    ODEMMSEDetector,
+    RKCDDetector,
+    TODEMMSEDetector,
+)
+
+LINEAR = {
+    "ode": ODEMMSEDetector,
+    "tode": TODEMMSEDetector,
+    "rkcd": RKCDDetector,
+    "sor": JacobiSORDetector,
+}
+LAYERS = {**LINEAR, "oamp": OAMPDetector}
+MODES = ("eager", "graph", "xla")
+
+
+def make(name, output="equalized", bits=4, **options):
+    return LAYERS[name](output, num_bits_per_symbol=bits, **options)
+
+
+def in_mode(function, mode, signature=None):
+    if mode == "eager":
+        return function
+    return tf.function(function, signature, autograph=False, jit_compile=mode == "xla")
+
+
+@functools.cache
+def compiled(name, mode="graph", output="equalized", bits=4, **options):
+    """Shared between tests, so that each shape is traced once."""
+    return in_mode(make(name, output, bits, **options), mode)
+
+
+def assert_close(actual, desired, tolerance):
+    """Each vector agrees to a share of its own largest entry, and NaN never does."""
+    actual, desired = np.asarray(actual), np.asarray(desired)
+    assert actual.shape == desired.shape
+    error, size = np.abs(actual - desired).max(-1), np.abs(desired).max(-1)
+    assert np.all(error <= tolerance * size), f"off by {np.max(error / (size + 1e-300)):.2e}"
+
+
+def assert_mean(samples, expected, axis=0):
+    """Within 4.5 standard errors, which a correct mean misses once in 150,000 tries."""
+    samples = np.asarray(samples)
+    error = samples.std(axis, ddof=1) / np.sqrt(samples.shape[axis])
+    np.testing.assert_array_less(np.abs(samples.mean(axis) - expected), 4.5 * error + 1e-12)

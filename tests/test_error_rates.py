@@ -1,0 +1,43 @@
+"""Default layers beside Sionna's LMMSE, on the same samples."""
+
+import itertools
+
+import numpy as np
+import pytest
+import tensorflow as tf
+from sionna.phy.mimo import lmmse_equalizer
+
+from benchmarks.samples import draw, noise_for
+
+from .table import LINEAR, compiled
+
+
+@pytest.mark.parametrize(("n", "m"), [(4, 16), (8, 8), (16, 64), (60, 80)])
+def test_ser_is_within_3_percent_of_lmmse(n, m):
+    """Each modulation meets each channel, noise and error rate; the benchmark has the full grid."""
+    lmmse = tf.function(lmmse_equalizer)
+    cases = [(0, "white", 4e-3), (0.7, "coloured", 0.2), (0.7, "white", 0.03), (0, "coloured", 0.05)]
+    for seed, (bits, (rho, noise, ser)) in enumerate(itertools.product((2, 4, 6), cases)):
+        no = noise_for(ser, n, m, bits, rho=rho) * (0.6 if noise == "coloured" else 1)
+        data = draw(n, m, 12_000 // n, no, bits=bits, rho=rho, noise=noise, seed=seed)
+        errors = data.wrong(lmmse(*data.inputs)[0]).sum()
+        assert errors > 0
+        for name in LINEAR:
+            if name == "sor" and n == m and bits > 2:
+                continue  # it crawls there, as the docs say
+            ours = data.wrong(compiled(name)(*data.inputs)[0]).sum()
+            assert abs(ours - errors) <= 0.03 * errors, (name, bits, rho, noise)
+
+
+def test_oamp_is_far_better_than_lmmse_at_full_load():
+    data = draw(32, 32, 2000, 0.01, gain=32**-0.5)
+    assert data.ser(lmmse_equalizer(*data.inputs)[0]) == pytest.approx(0.22, abs=0.01)
+    assert data.ser(compiled("oamp")(*data.inputs)[0]) <= 2e-2
+
+
+def test_rkcd_needs_at_most_35_iterations_at_60_by_80():
+    data = draw(60, 80, 200, 0.1)
+    states = compiled("rkcd", "eager").trajectory(*data.inputs).numpy()
+    mse = np.mean(np.abs(states - data.x) ** 2, (1, 2))
+    least = np.mean(np.abs(compiled("ode", "eager").estimate(*data.inputs) - data.x) ** 2)
+    assert mse[20] > 1.02 * least > mse[35:].max()
