@@ -41,3 +41,14 @@ def test_rkcd_needs_at_most_35_iterations_at_60_by_80():
     mse = np.mean(np.abs(states - data.x) ** 2, (1, 2))
     least = np.mean(np.abs(compiled("ode", "eager").estimate(*data.inputs) - data.x) ** 2)
     assert mse[20] > 1.02 * least > mse[35:].max()
+
+
+@pytest.mark.parametrize("name", ["ode", "rkcd"])
+def test_nearly_singular_channels_at_high_snr(name):
+    """They cause all errors of 64-QAM at an SER of 1e-3. The reference is in double precision."""
+    data = draw(8, 8, 20_000, noise_for(1.2e-3, 8, 8, 6, rho=0.7), bits=6, rho=0.7)
+    worst = np.argsort(np.linalg.cond(data.h))[-200:]
+    y, h = data.y[worst], data.h[worst]
+    exact, no_eff = lmmse_equalizer(*(x.astype(complex) for x in (y, h, data.s)), precision="double")
+    added = np.abs(compiled(name)(y, h, data.s)[0].numpy() - exact.numpy()) ** 2 / no_eff
+    assert np.mean(added) < 0.03

@@ -54,7 +54,7 @@ class RKCDDetector(IterativeDetector):
         precision: str | None = None,
         *,
         num_iter: int | None = None,
-        max_iter: int = 2000,
+        max_iter: int = 20000,
         eta: float | None = None,
         damping: float = RKCD.damping,
         num_stages: int | None = None,

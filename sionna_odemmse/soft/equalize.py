@@ -6,6 +6,7 @@ from ..core import ops
 from ..core.ops import Tensor
 from ..core.products import rows_times
 from ..core.system import System
+from ..solvers.polish import polish
 from ..solvers.problem import LinearSolver, Matrix, Solution, for_filter, for_vectors
 from . import large_system, probes, quality
 from .quality import Quality
@@ -57,8 +58,11 @@ def equalize(system: System, solver: LinearSolver, method: str) -> Result:
 def _exact(solver: LinearSolver, matrix: Matrix) -> Result:
     """Solve for the filter P itself, once for all the vectors that share it."""
     system, solution = matrix.system, solver.solve(for_filter(matrix))
-    x = rows_times(system.matched, solution.x)
-    return Result(solution._replace(x=x), quality.exact(system, solution.x))
+    columns = solution.x
+    if solver.settles:
+        columns = polish(matrix, solver.regularisation.at(system), solution)
+    x = rows_times(system.matched, columns)
+    return Result(solution._replace(x=x), quality.exact(system, columns))
 
 
 def _probed(

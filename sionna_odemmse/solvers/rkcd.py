@@ -96,12 +96,13 @@ class RKCD:
             stable = spectral.check_stability(matrix, 2 * cycle.omega0 / cycle.gain, remedy)
 
         operator, rhs = matrix.operator(), pack(matrix.scaled(problem.rhs))
-        x, r = ops.zeros_like(rhs), rhs
+        # Thousands of steps summed in single precision would spoil a nearly singular channel.
+        x, r = ops.zeros_like(rhs, ops.float64 if self.adaptive else rhs.dtype), rhs
         if self.from_matched_filter:
             x = pack(ops.times(problem.rhs, (scale[:, None] / matrix.weight)[:, None, :]))
             r = rhs - operator(x)
         residual, zero = ops.sum(r * r, -1), ops.zeros_like(scale)
-        state = _State(x, r, ops.zeros_like(x), residual, cycle, zero, zero, ops.sum(residual, -1))
+        state = _State(x, r, ops.zeros_like(r), residual, cycle, zero, zero, ops.sum(residual, -1))
         return _Plan(operator, rhs, limits, stable), state
 
     def _cycle(self, bounds: Bounds, step: Tensor | None = None) -> _Cycle:
@@ -131,7 +132,7 @@ class RKCD:
             momentum *= ops.gather(self.weights[1], k)
 
         change = momentum[:, None, None] * state.change + size[:, None, None] * state.r
-        x = state.x + change
+        x = state.x + ops.cast(change, state.x.dtype)
         if self.from_matched_filter:
             # That start can be off by orders of magnitude, whose rounding an updated residual
             # would never forget.
@@ -171,4 +172,4 @@ class RKCD:
         )
 
     def read(self, state: _State) -> Tensor:
-        return unpack(state.x)
+        return unpack(ops.cast(state.x, state.r.dtype))

@@ -1,0 +1,32 @@
+"""Keeps the filter P = A⁻¹ of a nearly singular channel as accurate as a direct solve."""
+
+from ..core import ops
+from ..core.ops import Tensor
+from .problem import Matrix, Solution
+
+# A channel is polished once rounding can move its smallest eigenvalue by about this share.
+_NOTICEABLE = 3e-3
+
+
+def polish(matrix: Matrix, eta: Tensor, solution: Solution) -> Tensor:
+    """The columns [C, n, n] of the filter to use, from the solution of `for_filter`.
+
+    One step of iterative refinement removes the rounding that thousands of steps gather, and most
+    of the loading beyond η [C] that kept the solver safe.
+    """
+    system, fixed = matrix.system, matrix.detached()
+    columns, eta = ops.stop_gradient(solution.x), ops.stop_gradient(eta)
+    condition = ops.max(ops.real(ops.diagonal(columns)) * ops.stop_gradient(system.power), -1)
+    needed = solution.converged & (condition * system.rounding > _NOTICEABLE)
+
+    def correction() -> Tensor:
+        product = ops.matmul(columns, fixed.gram, transpose_b=True)
+        wanted = ops.to_complex(ops.diag(ops.cast(system.heard, eta.dtype)))
+        residual = wanted - product - ops.times(columns, eta[:, None, None])
+        return ops.keep(needed, ops.matmul(residual, columns))
+
+    change = ops.cond(ops.any(needed), correction, lambda: ops.zeros_like(columns))
+    better = solution.x + ops.stop_gradient(change)
+    # P is Hermitian, but its errors are not. The columns' residuals bound the error of Pᴴ·b, while
+    # in P·b they are multiplied by the condition number.
+    return ops.where(ops.lead(solution.converged, better), ops.adjoint(better), better)
