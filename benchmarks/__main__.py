@@ -11,6 +11,7 @@ from sionna_odemmse import _quiet
 PARTS = {
     "speed": "speed.against_sionna",
     "others": "speed.other_detectors",
+    "hard": "speed.hard_channels",
     "link": "speed.whole_link",
     "scaling": "speed.scaling",
     "iterations": "speed.iterations",
@@ -20,7 +21,7 @@ PARTS = {
     "ofdm": "coded.ofdm",
     "learning": "learning.gains",
 }
-DEFAULT = ("speed", "others", "link", "scaling", "iterations")
+DEFAULT = ("speed", "others", "hard", "link", "scaling", "iterations")
 
 
 def main() -> None:

@@ -10,12 +10,18 @@ from .table import MODES, assert_mean, in_mode, make
 UNSTABLE = [
     ("ode", {"solver": "euler", "step_size": 0.05, "t": 0.1}, "step_size"),
     ("tode", {"solver": "rk4", "step_size": 0.05}, "step_size"),
-    ("rkcd", {"num_iter": 2, "step_size": 1.0, "num_stages": 2, "precondition": False}, "step_size"),
+    (
+        "rkcd",
+        {"num_iter": 2, "step_size": 0.2, "num_stages": 2, "precondition": False},
+        "step_size",
+    ),
     ("rkcd", {"num_iter": 2, "bounds": (0.0, 30.0), "damping": 2.0}, "bounds"),
 ]
 
 
-@pytest.mark.parametrize(("name", "options"), [("rkcd", {}), ("sor", {}), ("ode", {"solver": "euler"})])
+@pytest.mark.parametrize(
+    ("name", "options"), [("rkcd", {}), ("sor", {}), ("ode", {"solver": "euler"})]
+)
 @pytest.mark.parametrize(("n", "m"), [(8, 8), (40, 48)])
 def test_max_iter_is_reported_and_counted_in_no_eff(name, options, n, m):
     data, layer = draw(n, m, 8000 // n, 0.01), make(name, max_iter=6, **options)

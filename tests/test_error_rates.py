@@ -16,7 +16,12 @@ from .table import LINEAR, compiled
 def test_ser_is_within_3_percent_of_lmmse(n, m):
     """Each modulation meets each channel, noise and error rate; the benchmark has the full grid."""
     lmmse = tf.function(lmmse_equalizer)
-    cases = [(0, "white", 4e-3), (0.7, "coloured", 0.2), (0.7, "white", 0.03), (0, "coloured", 0.05)]
+    cases = [
+        (0, "white", 4e-3),
+        (0.7, "coloured", 0.2),
+        (0.7, "white", 0.03),
+        (0, "coloured", 0.05),
+    ]
     for seed, (bits, (rho, noise, ser)) in enumerate(itertools.product((2, 4, 6), cases)):
         no = noise_for(ser, n, m, bits, rho=rho) * (0.6 if noise == "coloured" else 1)
         data = draw(n, m, 12_000 // n, no, bits=bits, rho=rho, noise=noise, seed=seed)
@@ -49,6 +54,8 @@ def test_nearly_singular_channels_at_high_snr(name):
     data = draw(8, 8, 20_000, noise_for(1.2e-3, 8, 8, 6, rho=0.7), bits=6, rho=0.7)
     worst = np.argsort(np.linalg.cond(data.h))[-200:]
     y, h = data.y[worst], data.h[worst]
-    exact, no_eff = lmmse_equalizer(*(x.astype(complex) for x in (y, h, data.s)), precision="double")
+    exact, no_eff = lmmse_equalizer(
+        *(x.astype(complex) for x in (y, h, data.s)), precision="double"
+    )
     added = np.abs(compiled(name)(y, h, data.s)[0].numpy() - exact.numpy()) ** 2 / no_eff
     assert np.mean(added) < 0.03

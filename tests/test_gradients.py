@@ -61,7 +61,7 @@ def test_gradients_equal_finite_differences(name, options, case):
         direction = gaussian(rng, *value.shape) if np.iscomplexobj(value) else np.ones(2)
         direction = direction + direction.conj().T if value is data.s else direction
         moved = ([*inputs[:k], value + x * direction, *inputs[k + 1 :]] for x in (1e-5, -1e-5))
-        ahead, behind = (loss(*map(tf.constant, each)) for each in moved)
+        ahead, behind = (float(loss(*map(tf.constant, each))) for each in moved)
         slope = np.vdot(gradient, direction).real
         assert slope == pytest.approx((ahead - behind) / 2e-5, rel=1e-3), k
 
@@ -74,7 +74,9 @@ def test_compiled_gradients_with_a_dynamic_batch(name, mode):
     inputs = [tf.constant(x) for x in (*data.inputs, data.points)]
     signature = [tf.TensorSpec(x, tf.complex128) for x in ([None, 5], [None, 5, 3], [5, 5], [4])]
     gradient = gradient_of(loss_of(name, {}))
-    for found, expected in zip(in_mode(gradient, mode, signature)(*inputs), gradient(*inputs), strict=True):
+    for found, expected in zip(
+        in_mode(gradient, mode, signature)(*inputs), gradient(*inputs), strict=True
+    ):
         assert_close(np.ravel(found), np.ravel(expected), 1e-5)
 
 

@@ -15,7 +15,9 @@ from .table import LAYERS, MODES, assert_close, compiled, in_mode, make
 N, M, BATCH = 4, 8, 64
 seeds = st.integers(0, 2**31)
 pytestmark = pytest.mark.filterwarnings("ignore:.*reached max_iter:RuntimeWarning")
-everywhere = pytest.mark.parametrize(("name", "mode"), [(x, mode) for x in LAYERS for mode in MODES])
+everywhere = pytest.mark.parametrize(
+    ("name", "mode"), [(x, mode) for x in LAYERS for mode in MODES]
+)
 
 
 def powers_of_ten(low, high):
@@ -25,7 +27,9 @@ def powers_of_ten(low, high):
 def detect(name, mode, y, h, s):
     """(x_hat, no_eff). Eager steps take a millisecond each, so eager runs are cut short."""
     limit = {"max_iter": 60} if mode == "eager" and name in ("rkcd", "sor") else {}
-    inputs = (np.asarray(x, np.complex64) for x in (y, h, np.broadcast_to(s, (*y.shape, y.shape[-1]))))
+    inputs = (
+        np.asarray(x, np.complex64) for x in (y, h, np.broadcast_to(s, (*y.shape, y.shape[-1])))
+    )
     return tuple(x.numpy() for x in compiled(name, mode, **limit)(*inputs))
 
 
@@ -49,7 +53,9 @@ def through(h, data, no):
 
 
 @everywhere
-@given(seed=seeds, no=powers_of_ten(-12, 6), noise=st.sampled_from(["white", "diagonal", "coloured"]))
+@given(
+    seed=seeds, no=powers_of_ten(-12, 6), noise=st.sampled_from(["white", "diagonal", "coloured"])
+)
 @example(seed=0, no=0.0, noise="white")
 @example(seed=0, no=1e-12, noise="coloured")
 @example(seed=0, no=1e6, noise="white")
@@ -170,6 +176,9 @@ def test_a_spoilt_sample_shows_in_every_output_and_costs_no_iterations(name):
 def test_neighbours_do_not_matter(name, mode, seed, gain, rho):
     own = draw(N, M, BATCH, 0.3, noise="diagonal", seed=seed).inputs
     others = draw(N, M, BATCH, 0.01 * gain**2, rho=rho, gain=gain, noise="coloured").inputs
-    mixed = [np.concatenate([a[:2], np.broadcast_to(b, a.shape)[2:]]) for a, b in zip(own, others, strict=True)]
+    mixed = [
+        np.concatenate([a[:2], np.broadcast_to(b, a.shape)[2:]])
+        for a, b in zip(own, others, strict=True)
+    ]
     for found, expected in zip(detect(name, mode, *mixed), detect(name, mode, *own), strict=True):
         assert_close(found[:2], expected[:2], 5e-3)

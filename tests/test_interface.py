@@ -32,7 +32,12 @@ def constellations(precision):
 @pytest.mark.parametrize("precision", ["single", "double"])
 @pytest.mark.parametrize(
     ("output", "method", "hard_out"),
-    [("bit", "app", False), ("bit", "maxlog", True), ("symbol", "app", False), ("symbol", "app", True)],
+    [
+        ("bit", "app", False),
+        ("bit", "maxlog", True),
+        ("symbol", "app", False),
+        ("symbol", "app", True),
+    ],
 )
 def test_outputs_are_those_of_linear_detector(name, precision, output, method, hard_out):
     for points in constellations(precision):
@@ -40,7 +45,10 @@ def test_outputs_are_those_of_linear_detector(name, precision, output, method, h
         # For OAMP, Sionna's detector demaps our equalizer's output.
         own = LAYERS[name]("equalized", **points, precision=precision)
         sionnas = LinearDetector("lmmse" if name in LINEAR else own, output, method, **shared)
-        expected, found = sionnas(*DATA.inputs), LAYERS[name](output, method, **shared)(*DATA.inputs)
+        expected, found = (
+            sionnas(*DATA.inputs),
+            LAYERS[name](output, method, **shared)(*DATA.inputs),
+        )
         assert (found.shape, found.dtype) == (expected.shape, expected.dtype)
         if hard_out:
             np.testing.assert_array_equal(found, expected)
@@ -62,7 +70,10 @@ def test_equalized_output_is_that_of_lmmse_equalizer(name, noise):
 @pytest.mark.parametrize("mode", ["graph", "xla"])
 @pytest.mark.parametrize("precision", ["single", "double"])
 def test_compiled_with_a_dynamic_batch(name, mode, precision):
-    layer, dtype = make(name, "bit", precision=precision), {"single": "complex64"}.get(precision, "complex128")
+    layer, dtype = (
+        make(name, "bit", precision=precision),
+        {"single": "complex64"}.get(precision, "complex128"),
+    )
     signature = [tf.TensorSpec([None, *core], dtype) for core in ([8], [8, 3], [8, 8])]
     function = in_mode(lambda y, h, s: layer(y, h, s), mode, signature)
     for noise in ("white", "diagonal", "coloured"):
@@ -86,7 +97,11 @@ def test_compiled_with_a_dynamic_batch(name, mode, precision):
 )
 def test_batch_dimensions_broadcast(name, y_batch, h_batch, s_batch):
     rng, layer = np.random.default_rng(0), make(name, precision="double")
-    y, h, root = gaussian(rng, *y_batch, 6), gaussian(rng, *h_batch, 6, 2), gaussian(rng, *s_batch, 6, 9)
+    y, h, root = (
+        gaussian(rng, *y_batch, 6),
+        gaussian(rng, *h_batch, 6, 2),
+        gaussian(rng, *s_batch, 6, 9),
+    )
     s = root @ root.conj().swapaxes(-1, -2) / 9
     batch = np.broadcast_shapes(y_batch, h_batch, s_batch)
     flat = [
@@ -153,7 +168,9 @@ def test_precision_follows_sionnas_configuration(monkeypatch):
 
 @each_layer
 def test_a_normalised_constellation_is_demapped_as_the_mapper_sends_it(name):
-    points = Constellation("custom", 2, np.array([5, 9, 5 + 6j, 20 + 3j]), normalize=True, center=True)
+    points = Constellation(
+        "custom", 2, np.array([5, 9, 5 + 6j, 20 + 3j]), normalize=True, center=True
+    )
     bits = np.random.default_rng(0).integers(0, 2, (12, 6)).astype(np.float32)
     y = (DATA.h @ Mapper(constellation=points)(bits).numpy()[..., None])[..., 0]
     decided = LAYERS[name]("bit", constellation=points, hard_out=True)(y, DATA.h, no=1e-3)

@@ -46,7 +46,9 @@ def test_functional_model(name, capsys):
     model = functional(*layers)
     expected = [layer(DATA.y, DATA.h, no=0.2) for layer in layers]
     found = model.predict(INPUTS, batch_size=8, verbose=0)
-    for spec, ours, wanted in zip(*map(keras.tree.flatten, (model.output, found, expected)), strict=True):
+    for spec, ours, wanted in zip(
+        *map(keras.tree.flatten, (model.output, found, expected)), strict=True
+    ):
         assert (spec.shape, spec.dtype) == ((None, *wanted.shape[1:]), wanted.dtype.name)
         assert_close(np.reshape(ours, (20, -1)), np.reshape(wanted, (20, -1)), 5e-3)
     model.summary(line_length=160)
@@ -89,7 +91,9 @@ def test_inside_a_sionna_block(name):
 
 @each_layer
 def test_config_is_complete(name):
-    layer = LAYERS[name]("symbol", "maxlog", "custom", None, custom(), False, "double", **OPTIONS[name])
+    layer = LAYERS[name](
+        "symbol", "maxlog", "custom", None, custom(), False, "double", **OPTIONS[name]
+    )
     config = json.loads(json.dumps(layer.get_config()))
     assert set(inspect.signature(LAYERS[name]).parameters) - set(config) == {"kwargs"}
     again = LAYERS[name].from_config(config)
@@ -107,7 +111,9 @@ np.savez(sys.argv[1] + "/outputs.npz", *model(inputs))
 """
 
 
-@pytest.mark.parametrize("imports", ["import sionna_odemmse, keras", "import keras, sionna_odemmse"])
+@pytest.mark.parametrize(
+    "imports", ["import sionna_odemmse, keras", "import keras, sionna_odemmse"]
+)
 def test_a_saved_model_loads_in_a_new_process(imports, tmp_path):
     layers = [LAYERS[name](constellation=custom(), **OPTIONS[name]) for name in LAYERS]
     model = functional(*layers, *(make(name, "bit") for name in LAYERS))
@@ -115,8 +121,12 @@ def test_a_saved_model_loads_in_a_new_process(imports, tmp_path):
     model.set_weights([w + rng.uniform(-0.1, 0.1, w.shape) for w in model.get_weights()])
     model.save(tmp_path / "model.keras")
     np.savez(tmp_path / "inputs.npz", *INPUTS)
-    subprocess.run([sys.executable, "-c", LOAD.format(imports=imports), tmp_path], check=True, cwd=tmp_path)
-    for found, expected in zip(np.load(tmp_path / "outputs.npz").values(), model(INPUTS), strict=True):
+    subprocess.run(
+        [sys.executable, "-c", LOAD.format(imports=imports), tmp_path], check=True, cwd=tmp_path
+    )
+    for found, expected in zip(
+        np.load(tmp_path / "outputs.npz").values(), model(INPUTS), strict=True
+    ):
         np.testing.assert_array_equal(found, expected)
 
 
@@ -135,7 +145,7 @@ def test_a_trained_constellation_and_a_users_schedule_are_saved(tmp_path):
     points = custom()
     points.points = tf.Variable(points.points)
     model = functional(TODEMMSEDetector(constellation=points, schedule=Constant(0.7)))
-    points.points.assign_add([0.3, 0, 0.2j, 0])
+    points.points.assign_add(np.complex64([0.3, 0, 0.2j, 0]))
     model.save(tmp_path / "model.keras")
     loaded = keras.saving.load_model(tmp_path / "model.keras")
     expected = LAYERS["ode"](constellation=points, eta=0.9)(*DATA.inputs)

@@ -79,6 +79,8 @@ def test_as_mimo_detector_of_pusch_receiver(name, mode):
     model = tr38901.CDL("B", 30e-9, uplink.CARRIER, uplink.array(2), uplink.array(8), "uplink")
     x, bits = transmitter(4)
     y = OFDMChannel(model, grid, normalize_channel=True)(x, 0.01)
-    detector = ofdm.OFDMDetector(make(name, "bit", int(settings.tb.num_bits_per_symbol)), "bit", grid, streams)
+    detector = ofdm.OFDMDetector(
+        make(name, "bit", int(settings.tb.num_bits_per_symbol)), "bit", grid, streams
+    )
     receiver = nr.PUSCHReceiver(transmitter, mimo_detector=detector, stream_management=streams)
     np.testing.assert_array_equal(in_mode(receiver, mode)(y, np.float32(0.01)), bits)

@@ -54,7 +54,9 @@ def test_no_eff_is_calibrated(n, m, early):
 @pytest.mark.parametrize("options", [{}, {"num_iter": 3}])
 def test_fast_method_is_near_the_exact_one(options):
     data = draw(60, 80, 20, 1.0, rho=0.5, spread_db=10)
-    fast, exact = (make("rkcd", soft_output=x, **options)(*data.inputs)[1] for x in ("fast", "exact"))
+    fast, exact = (
+        make("rkcd", soft_output=x, **options)(*data.inputs)[1] for x in ("fast", "exact")
+    )
     decibels = 10 * np.log10(fast / exact)
     assert abs(decibels.mean()) < 0.5
     assert 0 < decibels.std() < 1.5
@@ -69,7 +71,8 @@ def test_no_eff_counts_analog_noise(name, t):
 
 
 @pytest.mark.parametrize(
-    ("n", "m", "rho", "spread", "no"), [(4, 16, 0, 0, 3.0), (16, 64, 0, 0, 11.5), (60, 80, 0.7, 0, 1.9)]
+    ("n", "m", "rho", "spread", "no"),
+    [(4, 16, 0, 0, 3.0), (16, 64, 0, 0, 11.5), (60, 80, 0.7, 0, 1.9)],
 )
 def test_ldpc_loses_under_a_tenth_of_a_decibel(n, m, rho, spread, no):
     """Ours have no more wrong codewords than LMMSE has with the same noise made 0.1 dB stronger."""

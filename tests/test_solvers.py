@@ -32,7 +32,9 @@ def for_each(data, solve, eta=NO):
 def test_euler(size, init):
     data = sample(*size)
     layer = double("ode", solver="euler", step_size=0.01, t=0.3, eta=0.5, init=init)
-    expected = for_each(data, lambda a, b: reference.euler(a, b, 0.01, 30, b * (init != "zeros")), 0.5)
+    expected = for_each(
+        data, lambda a, b: reference.euler(a, b, 0.01, 30, b * (init != "zeros")), 0.5
+    )
     assert_close(layer.trajectory(*data.inputs), expected, 1e-9)
     assert_close(layer.estimate(*data.inputs), expected[-1], 1e-9)
 
@@ -42,7 +44,12 @@ def test_euler(size, init):
 def test_rkcd_is_algorithm_1(size, damping):
     data = sample(*size)
     layer = double(
-        "rkcd", num_iter=40, damping=damping, bounds="exact", init="matched_filter", precondition=False
+        "rkcd",
+        num_iter=40,
+        damping=damping,
+        bounds="exact",
+        init="matched_filter",
+        precondition=False,
     )
     expected = for_each(data, lambda a, b: reference.rkcd(a, b, damping, 40, b)[0])
     assert_close(layer.trajectory(*data.inputs), expected, 1e-9)

@@ -95,7 +95,9 @@ def test_euler_mse(n, m):
 def test_rkcd_mse(n, m, precondition, init):
     h = channel(n, m)
     options = {"num_iter": 20, "damping": 2.3, "precondition": precondition, "init": init}
-    assert_mean(simulate("rkcd", h, bounds="exact", **options), theory.rkcd_mse(h, NO, **options), -1)
+    assert_mean(
+        simulate("rkcd", h, bounds="exact", **options), theory.rkcd_mse(h, NO, **options), -1
+    )
 
 
 @sizes
@@ -148,7 +150,10 @@ def test_the_functional_is_the_integral(schedule):
 def test_table_1_and_the_choice_of_a_schedule():
     h = channel(8, 8, 1000)
     h = h[np.abs(np.linalg.cond(h) ** 2 - 310) < 60][:60]
-    table = {InverseSchedule(a): f for a, f in zip((1, 10, 50, 100), (2.8963, 2.5593, 13.8035, 19.5093), strict=True)}
+    table = {
+        InverseSchedule(a): f
+        for a, f in zip((1, 10, 50, 100), (2.8963, 2.5593, 13.8035, 19.5093), strict=True)
+    }
     for schedule, published in table.items():
         low, high = np.quantile(theory.integrated_mse(h, 1.0, 0.8, schedule), [0.25, 0.75])
         assert low < published < high
@@ -175,7 +180,9 @@ def test_iterations_to_a_margin():
     assert before > 1.02 >= at
     assert theory.euler_iterations(h, NO, step_size=1.0) == np.inf
     # A mean of 73 was measured independently for the paper's settings.
-    assert np.median(theory.rkcd_iterations(channel(60, 80, 50), 0.1, damping=2.3)) == pytest.approx(73, abs=5)
+    assert np.median(
+        theory.rkcd_iterations(channel(60, 80, 50), 0.1, damping=2.3)
+    ) == pytest.approx(73, abs=5)
 
 
 def test_batches_and_times_broadcast():

@@ -18,7 +18,9 @@ class _Cycle(NamedTuple):
     omega0: np.ndarray
     gain: np.ndarray  # h·ω₁
 
-    def iterates(self, rate: np.ndarray | float, start: np.ndarray, steps: int) -> Iterator[np.ndarray]:
+    def iterates(
+        self, rate: np.ndarray | float, start: np.ndarray, steps: int
+    ) -> Iterator[np.ndarray]:
         """The scheme on dq/dt = 1 − rate·q."""
         q, change, last = start, 0.0, 0.0
         yield q

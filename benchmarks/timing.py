@@ -1,0 +1,58 @@
+"""Times compiled functions side by side, on the same inputs."""
+
+import time
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+MODES = ("graph", "xla")
+_ROUNDS, _SLICE = 9, 0.1  # each contender runs for a slice of seconds in each round
+_HOPELESS = 4  # a mode this many times slower than its twin is timed in three rounds only
+
+
+class Timing(NamedTuple):
+    mode: str
+    seconds: float  # the median over the rounds, of one call
+    first_call: float  # tracing and compiling included
+    output: Any
+
+
+def _call(function: Callable[..., Any], inputs: Sequence[Any]) -> tuple[float, Any]:
+    began = time.perf_counter()
+    output = tf.nest.map_structure(np.asarray, function(*inputs))
+    return time.perf_counter() - began, output
+
+
+def compiled(function: Callable[..., Any], mode: str) -> Callable[..., Any]:
+    return tf.function(lambda *inputs: function(*inputs), jit_compile=mode == "xla")
+
+
+def race(
+    contenders: Mapping[str, Callable[..., Any]],
+    inputs: Sequence[Any],
+    modes: Sequence[str] = MODES,
+) -> dict[str, dict[str, Timing]]:
+    """Each contender in each mode. They take turns, so that a busy spell slows them all."""
+    inputs = [tf.constant(x) for x in inputs]
+    entries = {(name, mode): compiled(f, mode) for name, f in contenders.items() for mode in modes}
+    first = {key: _call(function, inputs) for key, function in entries.items()}
+    times: dict[tuple[str, str], list[float]] = {key: [] for key in entries}
+    for number in range(_ROUNDS):
+        for (name, mode), function in entries.items():
+            own = times[name, mode]
+            if number >= 3 and min(own) > _HOPELESS * min(min(times[name, x]) for x in modes):
+                continue
+            calls = [_call(function, inputs)[0]]
+            while sum(calls) < _SLICE:
+                calls.append(_call(function, inputs)[0])
+            own.append(float(np.median(calls)))
+    return {
+        name: {x: Timing(x, float(np.median(times[name, x])), *first[name, x]) for x in modes}
+        for name in contenders
+    }
+
+
+def faster(timings: Mapping[str, Timing]) -> Timing:
+    return min(timings.values(), key=lambda timing: timing.seconds)
