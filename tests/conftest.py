@@ -4,6 +4,8 @@ os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 os.environ.setdefault("MPLBACKEND", "Agg")
 # The suite runs one process on each core.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("TF_NUM_INTRAOP_THREADS", "1")
+os.environ.setdefault("TF_NUM_INTEROP_THREADS", "1")
 
 import hypothesis
 import keras
@@ -19,6 +21,21 @@ hypothesis.settings.register_profile(
     suppress_health_check=list(hypothesis.HealthCheck),
 )
 hypothesis.settings.load_profile("seeded")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Compiling takes seconds, and so do eager properties: those variants are `slow`.
+
+    The default run keeps XLA for RKCD, and runs each property in graph mode.
+    """
+    for item in items:
+        case = getattr(getattr(item, "callspec", None), "params", {})
+        is_property = hypothesis.is_hypothesis_test(item.function)
+        if (case.get("mode") == "xla" and case.get("name", "rkcd") != "rkcd") or (
+            case.get("mode") == "eager" and is_property
+        ):
+            item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture(autouse=True)

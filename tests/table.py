@@ -3,6 +3,7 @@
 import functools
 
 import numpy as np
+import pytest
 import tensorflow as tf
 
 from sionna_odemmse import (
@@ -21,6 +22,12 @@ LINEAR = {
 }
 LAYERS = {**LINEAR, "oamp": OAMPDetector}
 MODES = ("eager", "graph", "xla")
+SIZES = [
+    (4, 16),
+    pytest.param(8, 8, marks=pytest.mark.slow),
+    (16, 64),
+    pytest.param(60, 80, marks=pytest.mark.slow),
+]
 
 
 def make(name, output="equalized", bits=4, **options):

@@ -9,22 +9,22 @@ from sionna.phy.mimo import lmmse_equalizer
 
 from benchmarks.samples import draw, noise_for
 
-from .table import LINEAR, compiled
+from .table import LINEAR, SIZES, compiled
 
 
-@pytest.mark.parametrize(("n", "m"), [(4, 16), (8, 8), (16, 64), (60, 80)])
+@pytest.mark.parametrize(("n", "m"), SIZES)
 def test_ser_is_within_3_percent_of_lmmse(n, m):
     """Each modulation meets each channel, noise and error rate; the benchmark has the full grid."""
     lmmse = tf.function(lmmse_equalizer)
     cases = [
-        (0, "white", 4e-3),
+        (0, "white", 8e-3),
         (0.7, "coloured", 0.2),
         (0.7, "white", 0.03),
         (0, "coloured", 0.05),
     ]
     for seed, (bits, (rho, noise, ser)) in enumerate(itertools.product((2, 4, 6), cases)):
         no = noise_for(ser, n, m, bits, rho=rho) * (0.6 if noise == "coloured" else 1)
-        data = draw(n, m, 12_000 // n, no, bits=bits, rho=rho, noise=noise, seed=seed)
+        data = draw(n, m, 24_000 // n, no, bits=bits, rho=rho, noise=noise, seed=seed)
         errors = data.wrong(lmmse(*data.inputs)[0]).sum()
         assert errors > 0
         for name in LINEAR:

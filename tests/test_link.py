@@ -33,7 +33,7 @@ def test_the_ebno_convention(kind, bits, output):
 def test_in_sim_ber(mode):
     link, points = MIMOLink(make("rkcd", "bit", 2), 1, 2, 2), [-3.0, 2.0]
     ber, _ = sim_ber(link, points, 20_000, 2, graph_mode=mode, verbose=False)
-    for found, expected in zip(ber, (rayleigh_ber(x, 2) for x in points), strict=True):
+    for found, expected in zip(ber.numpy(), (rayleigh_ber(x, 2) for x in points), strict=True):
         assert found == pytest.approx(expected, abs=4.5 * (expected / 40_000) ** 0.5)
 
 
@@ -77,7 +77,11 @@ def test_sionnas_detectors_fit_too():
     lmmse = wrong(LinearDetector("lmmse", "bit", "app", "qam", 2, hard_out=True))
     np.testing.assert_array_equal(wrong(make("ode", "symbol", 2)), lmmse)
     assert wrong(EPDetector("bit", 2)).sum() < lmmse.sum() / 2
-    assert wrong(KBestDetector("symbol", 4, 8, "qam", 2, hard_out=True)).sum() < lmmse.sum() / 2
+    for real in (False, True):
+        k_best = KBestDetector("symbol", 4, 8, "qam", 2, hard_out=True, use_real_rep=real)
+        assert wrong(k_best).sum() < lmmse.sum() / 2
+    with pytest.raises(ValueError, match="`detector` is for 4 bits per symbol"):
+        wrong(EPDetector("symbol", 4, hard_out=True))
 
 
 def test_a_coded_link_has_a_waterfall():

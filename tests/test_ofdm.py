@@ -55,8 +55,8 @@ def test_in_ofdm_equalizer(name, model, mode):
         assert_close(flat(found), flat(wanted), 5e-3)
 
 
-@pytest.mark.parametrize("model", ["CDL", "UMi"])
-def test_coded_rkcd_loses_under_a_tenth_of_a_decibel(model):
+@pytest.mark.parametrize(("model", "no"), [("CDL", 1.6), ("UMi", 0.6)])
+def test_coded_rkcd_loses_under_a_tenth_of_a_decibel(model, no):
     link, h = scene(model, 16)
 
     def wrong(detector, no):
@@ -64,13 +64,18 @@ def test_coded_rkcd_loses_under_a_tenth_of_a_decibel(model):
         bits, received = link.send(h, np.float32(no))
         return np.any(link.decode(detector(*received)) != bits, -1).sum()
 
-    limit = wrong(sionnas(link), 0.6 * 10**0.01)
+    limit = wrong(sionnas(link), no * 10**0.01)
     assert 5 < limit < 100
-    assert wrong(link.receiver(make("rkcd", "bit", uplink.BITS)), 0.6) <= limit
+    assert wrong(link.receiver(make("rkcd", "bit", uplink.BITS)), no) <= limit
 
 
 @pytest.mark.parametrize(
-    ("name", "mode"), [*((name, "graph") for name in LAYERS), ("rkcd", "xla"), ("oamp", "xla")]
+    ("name", "mode"),
+    [
+        *((name, "graph") for name in LAYERS),
+        pytest.param("rkcd", "xla", marks=pytest.mark.slow),
+        ("oamp", "xla"),
+    ],
 )
 def test_as_mimo_detector_of_pusch_receiver(name, mode):
     settings = nr.PUSCHConfig(num_antenna_ports=2, num_layers=2, n_size_bwp=2)

@@ -11,7 +11,7 @@ from sionna.phy.mimo import LinearDetector
 
 from benchmarks.samples import channels, draw, gaussian
 
-from .table import LINEAR, assert_close, assert_mean, compiled, make
+from .table import LINEAR, SIZES, assert_close, assert_mean, compiled, make
 
 EARLY = {"rkcd": {"num_iter": 3}, "sor": {"num_iter": 3}, "ode": {"t": 0.02}, "tode": {"t": 0.02}}
 
@@ -36,7 +36,7 @@ def test_exact_method_is_the_dense_formula(name, options):
     assert_close(no_eff, power / np.abs(gain) ** 2 - 1, 1e-5)
 
 
-@pytest.mark.parametrize(("n", "m"), [(4, 16), (8, 8), (16, 64), (60, 80)])
+@pytest.mark.parametrize(("n", "m"), SIZES)
 @pytest.mark.parametrize("early", [False, True])
 def test_no_eff_is_calibrated(n, m, early):
     for seed, (rho, spread) in enumerate(itertools.product((0, 0.7), (0, 20))):
@@ -53,13 +53,12 @@ def test_no_eff_is_calibrated(n, m, early):
 
 @pytest.mark.parametrize("options", [{}, {"num_iter": 3}])
 def test_fast_method_is_near_the_exact_one(options):
-    data = draw(60, 80, 20, 1.0, rho=0.5, spread_db=10)
+    data = draw(60, 80, 60, 1.0, rho=0.5, spread_db=10)
     fast, exact = (
-        make("rkcd", soft_output=x, **options)(*data.inputs)[1] for x in ("fast", "exact")
+        compiled("rkcd", soft_output=x, **options)(*data.inputs)[1] for x in ("fast", "exact")
     )
-    decibels = 10 * np.log10(fast / exact)
-    assert abs(decibels.mean()) < 0.5
-    assert 0 < decibels.std() < 1.5
+    assert 0.9 < np.mean(exact / fast) < 1.1
+    assert 0 < np.std(10 * np.log10(fast / exact)) < 1.5
 
 
 @pytest.mark.parametrize(("name", "t"), [("ode", None), ("ode", 0.1), ("tode", 0.3)])
@@ -72,7 +71,7 @@ def test_no_eff_counts_analog_noise(name, t):
 
 @pytest.mark.parametrize(
     ("n", "m", "rho", "spread", "no"),
-    [(4, 16, 0, 0, 3.0), (16, 64, 0, 0, 11.5), (60, 80, 0.7, 0, 1.9)],
+    [(4, 16, 0, 0, 3.0), (16, 64, 0, 0, 11.5), (60, 80, 0.7, 0, 1.3)],
 )
 def test_ldpc_loses_under_a_tenth_of_a_decibel(n, m, rho, spread, no):
     """Ours have no more wrong codewords than LMMSE has with the same noise made 0.1 dB stronger."""

@@ -141,7 +141,7 @@ def test_defaults_reach_the_mmse_estimate_in_coloured_noise(name, options, size)
     expected = (h_h @ np.linalg.solve(data.h @ h_h + data.s, data.y[..., None]))[..., 0]
     if options and name == "tode":  # the schedule fades as 1/t, which no number of steps outlasts
         options = {**options, "schedule": ExponentialSchedule(5.0, 3.0)}
-    assert_close(double(name, **options).estimate(*data.inputs), expected, 1e-3)
+    assert_close(in_mode(double(name, **options).estimate, "graph")(*data.inputs), expected, 1e-3)
 
 
 def test_whitening_keeps_the_units_of_time():

@@ -76,6 +76,7 @@ def test_a_coded_sweep_reports_bler():
     assert "BLER" in result.table()
 
 
+@pytest.mark.slow
 def test_one_trace_and_flat_memory_over_10000_batches():
     settings = Settings(["rkcd:num_iter=1"], 2, 2, "qpsk", ebno_db=[0, 1], batch_size=16)
     simulator, sizes = batches.Simulator(settings), []

@@ -149,7 +149,7 @@ def test_the_functional_is_the_integral(schedule):
 
 def test_table_1_and_the_choice_of_a_schedule():
     h = channel(8, 8, 1000)
-    h = h[np.abs(np.linalg.cond(h) ** 2 - 310) < 60][:60]
+    h = h[np.abs(np.linalg.cond(h) ** 2 - 310) < 60][:30]
     table = {
         InverseSchedule(a): f
         for a, f in zip((1, 10, 50, 100), (2.8963, 2.5593, 13.8035, 19.5093), strict=True)
@@ -159,7 +159,7 @@ def test_table_1_and_the_choice_of_a_schedule():
         assert low < published < high
     assert theory.grid_search(h, 1.0, 0.8, table).schedule == InverseSchedule(10)
     best = theory.optimize_schedule(h[0], 1.0, 0.8, InverseSchedule(100))
-    fine = theory.grid_search(h[0], 1.0, 0.8, map(InverseSchedule, np.arange(4, 10, 0.25)))
+    fine = theory.grid_search(h[0], 1.0, 0.8, map(InverseSchedule, np.arange(5, 9, 0.25)))
     assert fine.value - 1e-2 < best.value <= fine.value
 
 

@@ -21,33 +21,12 @@ class Noise(NamedTuple):
     @classmethod
     def white(cls, variance: Tensor, name: str, dtype: ops.DType) -> "Noise":
         """`name` is the argument that the variance came in, for the error message."""
-        real = True
-        if variance.dtype.is_complex:
-            real = ops.require(
-                ~(ops.abs(ops.imag(variance)) > 1e-3 * ops.abs(variance)),
-                lambda: f"`{name}` is a variance and must be real, but got a complex value.",
-            )
-            variance = ops.real(variance)
-        ok = real & ops.require(
-            ~(variance < 0),
-            lambda: (
-                f"`{name}` is a variance and must not be negative, but got "
-                f"{ops.known(ops.min(variance))}. Convert decibels to a linear value first."
-            ),
-        )
-        return cls(ops.keep(ok, ops.cast(variance, dtype), math.nan), None)
+        return cls(ops.cast(_variances(variance, f"`{name}`"), dtype), None)
 
     @classmethod
     def coloured(cls, s: Tensor) -> "Noise":
-        powers = ops.real(ops.diagonal(s))
-        ok = ops.require(
-            ~ops.any(powers < 0, -1),
-            lambda: (
-                "`s` is a covariance and must have no negative variance on its diagonal, "
-                f"but got {ops.known(ops.min(powers))}."
-            ),
-        )
-        return cls(ops.keep(ok, ops.mean(powers, -1), math.nan), s)
+        powers = _variances(ops.diagonal(s), "The diagonal of `s`")
+        return cls(ops.mean(powers, -1), s)
 
     def whiten(self, use: Callable[[RowMap], T], channels: Shape) -> T:
         """Call `use` with the map that whitens the rows of an [..., m, k] tensor by S/σ².
@@ -115,6 +94,26 @@ class Noise(NamedTuple):
         factor = ops.where(ops.lead(ok, factor), factor, ops.eye(m, dtype=s.dtype))
         poison = ops.keep(ok, ops.ones_like(factor[..., :1, :1]), math.nan)
         return lambda x: _solve_lower(factor, x) * poison
+
+
+def _variances(values: Tensor, subject: str) -> Tensor:
+    """The real part, with NaN wherever a value cannot be a variance."""
+    real, ok = ops.real(values), True
+    if values.dtype.is_complex:
+        imag = ops.abs(ops.imag(values))
+        ops.require(
+            ~(ops.is_finite(imag) & (imag > 1e-3 * ops.abs(real))),
+            lambda: f"{subject} is a variance and must be real, but got a complex value.",
+        )
+        ok = imag <= 1e-3 * ops.abs(real)
+    ops.require(
+        ~(ops.is_finite(real) & (real < 0)),
+        lambda: (
+            f"{subject} is a variance and must not be negative, but got "
+            f"{ops.known(ops.min(real))!s}. Convert decibels to a linear value first."
+        ),
+    )
+    return ops.keep(ok & (real >= 0), real, math.nan)
 
 
 def _solve_lower(factor: Tensor, x: Tensor) -> Tensor:

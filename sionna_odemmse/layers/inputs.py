@@ -125,6 +125,8 @@ def build_system(y: Any, h: Any, s: Any, no: Any, cdtype: tf.DType) -> System:
         name, variance = ("no", no) if s is None else ("s", s)
         if _is_column(tuple(variance.shape), batch):
             variance = variance[..., 0]
+        if variance.dtype.is_integer:
+            variance = tf.cast(variance, tf.float64)
         noise = Noise.white(variance, name, cdtype.real_dtype)
     return normal_equations(
         tf.cast(convert(y, [m]), cdtype), tf.cast(convert(h, [m, n]), cdtype), noise

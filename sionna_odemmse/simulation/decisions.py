@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 from sionna.phy.mapping import Constellation, SymbolLogits2LLRs
+from sionna.phy.mimo import EPDetector, KBestDetector
 
 from ..core import ops
 from ..core.ops import Tensor
@@ -18,14 +19,17 @@ def check_detector(detector: Any, points: Constellation, precision: str, soft: b
             '`detector` must be a detector instance, such as RKCDDetector("bit", '
             f"num_bits_per_symbol=4), but got {detector!r}."
         )
-    own = getattr(detector, "_constellation", None)
-    bits = getattr(own, "num_bits_per_symbol", getattr(detector, "_num_bits_per_symbol", None))
+    own, bits = getattr(detector, "_constellation", None), None
+    if isinstance(own, Constellation):
+        bits = own.num_bits_per_symbol
+    elif isinstance(detector, EPDetector | KBestDetector):  # which may count one real axis
+        bits = detector._num_bits_per_symbol * (1 + getattr(detector, "_use_real_rep", True))
     if bits is not None and int(bits) != points.num_bits_per_symbol:
         raise ValueError(
             f"`detector` is for {int(bits)} bits per symbol, but the link sends "
             f"{points.num_bits_per_symbol}. Give both the same `num_bits_per_symbol`."
         )
-    if own is not None and own is not points and not np.allclose(own(), points(), atol=1e-5):
+    if isinstance(own, Constellation) and not np.allclose(own(), points(), atol=1e-5):
         raise ValueError(
             "`detector` has other constellation points than the link. Give both the same "
             "`constellation_type` or `constellation`."

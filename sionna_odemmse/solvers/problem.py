@@ -122,7 +122,9 @@ def for_vectors(matrix: Matrix, rhs: Tensor, slack: float = 1.0) -> Problem:
     """
     system = matrix.system
     size = ops.sum(ops.abs2(matrix.scaled(rhs)), -1)
-    harmless = _EXCESS_MSE * system.streams * system.noise * matrix.lowest()
+    # The worst case is nearly met at high load, where single decisions would begin to differ.
+    excess = _EXCESS_MSE / (1 + 8 * min(system.streams / system.antennas, 1) ** 3)
+    harmless = excess * system.streams * system.noise * matrix.lowest()
     threshold = slack * ops.minimum(_tolerance(rhs) * size, harmless[:, None])
     threshold = ops.maximum(threshold, ops.epsilon(rhs) ** 2 * size)
     return Problem(matrix, rhs, ops.stop_gradient(threshold))
