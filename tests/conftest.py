@@ -25,16 +25,10 @@ hypothesis.settings.load_profile("seeded")
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Compiling takes seconds, and so do eager properties: those variants are `slow`.
-
-    The default run keeps XLA for RKCD, and runs each property in graph mode.
-    """
+    """Compiling takes seconds, and so do eager properties: those variants are `slow`."""
     for item in items:
-        case = getattr(getattr(item, "callspec", None), "params", {})
-        is_property = hypothesis.is_hypothesis_test(item.function)
-        if (case.get("mode") == "xla" and case.get("name", "rkcd") != "rkcd") or (
-            case.get("mode") == "eager" and is_property
-        ):
+        mode = getattr(getattr(item, "callspec", None), "params", {}).get("mode")
+        if mode == "xla" or (mode == "eager" and hypothesis.is_hypothesis_test(item.function)):
             item.add_marker(pytest.mark.slow)
 
 

@@ -85,6 +85,7 @@ def test_a_bad_option_gets_one_line(words, message, capsys, tmp_path, monkeypatc
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_reproduce_is_seeded_and_meets_the_formulas(tmp_path):
     """The whole of `reproduce` takes minutes, and runs in CI after the tests."""
     names = ["ode", "rkcd-theory"]

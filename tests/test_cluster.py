@@ -4,6 +4,7 @@ import os
 import signal
 from concurrent.futures import ThreadPoolExecutor
 
+import pytest
 from distributed import Client, LocalCluster
 
 from sionna_odemmse import cli, load_sweep, sweep
@@ -11,6 +12,7 @@ from sionna_odemmse import cli, load_sweep, sweep
 from .test_resume import COMMAND, SETTINGS, wait_for_counts
 
 
+@pytest.mark.slow
 def test_counts_are_those_of_a_local_run_although_a_worker_dies(tmp_path):
     local = sweep(**SETTINGS).rows()
     cluster = LocalCluster(

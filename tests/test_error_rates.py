@@ -23,10 +23,10 @@ def test_ser_is_within_3_percent_of_lmmse(n, m):
         (0, "coloured", 0.05),
     ]
     for seed, (bits, (rho, noise, ser)) in enumerate(itertools.product((2, 4, 6), cases)):
-        no = noise_for(ser, n, m, bits, rho=rho) * (0.6 if noise == "coloured" else 1)
+        no = noise_for(ser, n, m, bits, rho=rho) * (2 if noise == "coloured" else 1)
         data = draw(n, m, 24_000 // n, no, bits=bits, rho=rho, noise=noise, seed=seed)
         errors = data.wrong(lmmse(*data.inputs)[0]).sum()
-        assert errors > 0
+        assert errors > 1e-3 * data.x.size
         for name in LINEAR:
             if name == "sor" and n == m and bits > 2:
                 continue  # it crawls there, as the docs say

@@ -93,6 +93,7 @@ def test_training_oamp_net2_cuts_its_ser_by_a_quarter():
     assert after <= 0.75 * before
 
 
+@pytest.mark.slow
 def test_training_improves_unrolled_rkcd():
     layer = make("rkcd", num_iter=4, learnable=True)
     after, before = trained_and_untrained_ser(layer, 16, 32, 4, 0.01, steps=100)

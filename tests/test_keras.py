@@ -56,6 +56,7 @@ def test_functional_model(name, capsys):
 
 
 @pytest.mark.parametrize(("name", "jit"), [*((name, False) for name in LAYERS), ("rkcd", True)])
+@pytest.mark.slow
 def test_fit_learns_a_wrong_noise_variance_through_a_subclassed_model(name, jit):
     class Receiver(keras.Model):
         def __init__(self):
