@@ -17,7 +17,6 @@ from sionna_odemmse.simulation.detectors import build
 from sionna_odemmse.solvers import bounds
 from sionna_odemmse.solvers.problem import Matrix
 
-from .memory import peak_mebibytes
 from .samples import Samples, draw, gaussian, noise_for
 from .tables import Row
 from .timing import MODES, Timing, compiled, faster, race
@@ -26,11 +25,11 @@ CASES = ((4, 16, 8192), (16, 64, 1024), (32, 256, 128), (60, 80, 256), (400, 500
 NOISES = {"white": "one", "diagonal": "each"}
 
 
-def _samples(n: int, m: int, batch: int, noise: str = "white") -> Samples:
+def samples_for(n: int, m: int, batch: int, noise: str = "white") -> Samples:
     return draw(n, m, batch, noise_for(1e-2, n, m), noise=noise)
 
 
-def _layer(text: str, output: str = "equalized") -> Any:
+def layer_for(text: str, output: str = "equalized") -> Any:
     return build(text, output, "qam", 4, "single")
 
 
@@ -50,10 +49,18 @@ def _milliseconds(timing: Timing) -> str:
 
 
 def _duel(data: Samples, ours: Any, theirs: Any = lmmse_equalizer, **more: Any) -> Row:
-    """Pairs are ours / Sionna's. The references in `more` are given as Sionna's time over theirs."""
+    """Pairs are ours / Sionna's. A reference in `more` shows as Sionna's time over its own."""
     found = race({"ours": ours, "theirs": theirs, **more}, data.inputs)
     we, they = faster(found["ours"]), faster(found["theirs"])
-    peaks = (peak_mebibytes(f, x.mode, data.inputs) for f, x in ((ours, we), (theirs, they)))
+    # One small batch has too few errors to compare: add more of the same shape.
+    no, (batch, n) = float(data.s[..., 0, 0].real.mean()), data.x.shape[:1] + data.x.shape[-1:]
+    rates = np.array([[data.ser(x.output[0]) for x in (we, they)]])
+    for seed in range(1, 16_000 // data.x.size if data.x.size < 4000 else 1):
+        noise = "white" if data.s.ndim == 2 else "diagonal"
+        more_data = draw(n, data.y.shape[-1], batch, no, noise=noise, seed=seed)
+        rates = np.vstack(
+            [rates, [more_data.ser(x.function(*more_data.inputs)[0]) for x in (we, they)]]
+        )
     return {
         "speed-up": round(they.seconds / we.seconds, 2),
         **{
@@ -61,9 +68,8 @@ def _duel(data: Samples, ours: Any, theirs: Any = lmmse_equalizer, **more: Any) 
             for x in MODES
         },
         "ms": f"{_milliseconds(we)} / {_milliseconds(they)}",
-        "SER [%]": " / ".join(f"{100 * data.ser(x.output[0]):.3f}" for x in (we, they)),
+        "SER [%]": " / ".join(f"{100 * x:.3f}" for x in rates.mean(0)),
         "first call [s]": f"{we.first_call:.1f} / {they.first_call:.1f}",
-        "peak MiB": "{:.0f} / {:.0f}".format(*peaks),
         **{name: round(they.seconds / faster(found[name]).seconds, 1) for name in more},
     }
 
@@ -72,21 +78,21 @@ def against_sionna() -> Iterator[Row]:
     for noise, label in NOISES.items():
         references = {"Cholesky": _cholesky, "Gram": _gram} if noise == "white" else {}
         for n, m, batch in CASES:
-            row = _duel(_samples(n, m, batch, noise), _layer("rkcd"), **references)
+            row = _duel(samples_for(n, m, batch, noise), layer_for("rkcd"), **references)
             yield {"(n, m)": (n, m), "batch": batch, "s": label, **row}
 
 
 def other_detectors() -> Iterator[Row]:
-    data = _samples(16, 64, 1024)
+    data = samples_for(16, 64, 1024)
     for name in ("ode", "tode", "sor"):
-        yield {"case": f"{name}, (16, 64)", **_duel(data, _layer(name))}
+        yield {"case": f"{name}, (16, 64)", **_duel(data, layer_for(name))}
 
     def decider(detector: Any) -> Any:
         points = data.points.astype(np.complex64)
         return lambda y, h, s: [tf.gather(points, tf.argmax(detector(y, h, s), -1))]
 
     each = data._replace(s=np.tile(data.s, (1024, 1, 1)))  # EPDetector takes no other
-    rivals = decider(_layer("oamp", "symbol")), decider(EPDetector("symbol", 4))
+    rivals = decider(layer_for("oamp", "symbol")), decider(EPDetector("symbol", 4))
     yield {"case": "oamp against EP, (16, 64)", **_duel(each, *rivals)}
 
 
@@ -98,18 +104,18 @@ def hard_channels() -> Iterator[Row]:
         "(60, 80), ρ = 0.7": draw(60, 80, 128, noise_for(1e-2, 60, 80, rho=0.7), rho=0.7),
         "(16, 64), coloured": draw(16, 64, 1024, 0.65, noise="coloured"),
     }
-    few, rng = _samples(16, 64, 64), np.random.default_rng(1)
+    few, rng = samples_for(16, 64, 64), np.random.default_rng(1)
     x, h = rng.choice(few.points, (64, 168, 16)), few.h[:, None]
     y = (h @ x[..., None])[..., 0] + few.s[0, 0] ** 0.5 * gaussian(rng, 64, 168, 64)
     cases["(16, 64), 168 vectors a channel"] = few._replace(y=y.astype(np.complex64), h=h, x=x)
     for label, data in cases.items():
-        yield {"case": label, **_duel(data, _layer("rkcd"), ODE=_layer("ode"))}
+        yield {"case": label, **_duel(data, layer_for("rkcd"), ODE=layer_for("ode"))}
 
 
 def whole_link() -> Iterator[Row]:
     """`sim_ber` on a (16, 64) `MIMOLink`: 3 points of 10 batches of 1024, once it is compiled."""
     detectors = {
-        "rkcd": _layer("rkcd", "bit"),
+        "rkcd": layer_for("rkcd", "bit"),
         "lmmse": LinearDetector("lmmse", "bit", "app", "qam", 4),
     }
     links = {
@@ -144,21 +150,20 @@ def scaling() -> Iterator[Row]:
         ("rkcd:num_iter=10", 1024),
         ("rkcd:num_iter=1000", 1024),
     ):
-        data, layer = _samples(16, 64, batch), _layer(text)
+        data, layer = samples_for(16, 64, batch), layer_for(text)
         timing = race({"": layer}, data.inputs, ["xla"])[""]["xla"]
         yield {
             "detector": text,
             "batch": batch,
             "ms": round(1e3 * timing.seconds, 1),
             "first call [s]": timing.first_call - timing.seconds,
-            "peak MiB": round(peak_mebibytes(layer, "xla", data.inputs)),
         }
 
 
 def iterations() -> Iterator[Row]:
     """Steps to within 2 % of the MMSE's MSE at (60, 80), σ² = 0.1, and what the bounds cost."""
     data = draw(60, 80, 500, 0.1)
-    least = np.mean(np.abs(_layer("ode").estimate(*data.inputs) - data.x) ** 2)
+    least = np.mean(np.abs(layer_for("ode").estimate(*data.inputs) - data.x) ** 2)
 
     def bounded(find: Any) -> Any:
         def run(y: tf.Tensor, h: tf.Tensor, s: tf.Tensor) -> Any:
@@ -175,7 +180,7 @@ def iterations() -> Iterator[Row]:
         "the paper's settings": ({"num_iter": 100, **paper}, bounds.exact),
     }
     finders = {find: bounded(find) for _, find in variants.values()}
-    found = race({"none": bounded(lambda _: ()), "call": _layer("rkcd"), **finders}, data.inputs)
+    found = race({"none": bounded(lambda _: ()), "call": layer_for("rkcd"), **finders}, data.inputs)
     seconds = {key: faster(timings).seconds for key, timings in found.items()}
     for label, (options, find) in variants.items():
         states = RKCDDetector("equalized", **options).trajectory(*data.inputs)

@@ -8,8 +8,8 @@ import numpy as np
 import tensorflow as tf
 
 MODES = ("graph", "xla")
-_ROUNDS, _SLICE = 9, 0.1  # each contender runs for a slice of seconds in each round
-_HOPELESS = 4  # a mode this many times slower than its twin is timed in three rounds only
+_ROUNDS, _SLICE = 7, 0.1  # each contender runs for a slice of seconds in each round
+_HOPELESS = 4  # a mode this many times slower than its twin is timed in one round only
 
 
 class Timing(NamedTuple):
@@ -17,6 +17,7 @@ class Timing(NamedTuple):
     seconds: float  # the median over the rounds, of one call
     first_call: float  # tracing and compiling included
     output: Any
+    function: Callable[..., Any]
 
 
 def _call(function: Callable[..., Any], inputs: Sequence[Any]) -> tuple[float, Any]:
@@ -42,14 +43,17 @@ def race(
     for number in range(_ROUNDS):
         for (name, mode), function in entries.items():
             own = times[name, mode]
-            if number >= 3 and min(own) > _HOPELESS * min(min(times[name, x]) for x in modes):
+            if number >= 1 and min(own) > _HOPELESS * min(min(times[name, x]) for x in modes):
                 continue
             calls = [_call(function, inputs)[0]]
             while sum(calls) < _SLICE:
                 calls.append(_call(function, inputs)[0])
             own.append(float(np.median(calls)))
     return {
-        name: {x: Timing(x, float(np.median(times[name, x])), *first[name, x]) for x in modes}
+        name: {
+            x: Timing(x, float(np.median(times[name, x])), *first[name, x], entries[name, x])
+            for x in modes
+        }
         for name in contenders
     }
 

@@ -71,7 +71,11 @@ def test_no_eff_counts_analog_noise(name, t):
 
 @pytest.mark.parametrize(
     ("n", "m", "rho", "spread", "no"),
-    [(4, 16, 0, 0, 3.0), (16, 64, 0, 0, 11.5), pytest.param(60, 80, 0.7, 0, 1.2, marks=pytest.mark.slow)],
+    [
+        (4, 16, 0, 0, 3.0),
+        (16, 64, 0, 0, 11.5),
+        pytest.param(60, 80, 0.7, 0, 1.2, marks=pytest.mark.slow),
+    ],
 )
 def test_ldpc_loses_under_a_tenth_of_a_decibel(n, m, rho, spread, no):
     """Ours have no more wrong codewords than LMMSE has with the same noise made 0.1 dB stronger."""

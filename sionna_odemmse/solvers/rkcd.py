@@ -97,7 +97,9 @@ class RKCD:
 
         operator, rhs = matrix.operator(), pack(matrix.scaled(problem.rhs))
         # Thousands of steps summed in single precision would spoil a nearly singular channel.
-        x, r = ops.zeros_like(rhs, ops.float64 if self.adaptive else rhs.dtype), rhs
+        # Those are common only at high load, and elsewhere the wider sum would only cost time.
+        wide = self.adaptive and 2 * matrix.system.streams > matrix.system.antennas
+        x, r = ops.zeros_like(rhs, ops.float64 if wide else rhs.dtype), rhs
         if self.from_matched_filter:
             x = pack(ops.times(problem.rhs, (scale[:, None] / matrix.weight)[:, None, :]))
             r = rhs - operator(x)
