@@ -8,7 +8,7 @@ import psutil
 import pytest
 from sionna.phy import config
 
-from sionna_odemmse import load_sweep, sweep
+from sionna_odemmse import MIMOLink, load_sweep, sweep
 from sionna_odemmse.simulation import batches, memory
 from sionna_odemmse.simulation.settings import Settings
 
@@ -77,7 +77,9 @@ def test_a_coded_sweep_reports_bler():
 
 
 @pytest.mark.slow
-def test_one_trace_and_flat_memory_over_10000_batches():
+def test_one_trace_and_flat_memory_over_10000_batches(monkeypatch):
+    traces, receive = [], MIMOLink._receive
+    monkeypatch.setattr(MIMOLink, "_receive", lambda *args: traces.append(1) or receive(*args))
     settings = Settings(["rkcd:num_iter=1"], 2, 2, "qpsk", ebno_db=[0, 1], batch_size=16)
     simulator, sizes = batches.Simulator(settings), []
     for index in range(11_000):
@@ -85,7 +87,7 @@ def test_one_trace_and_flat_memory_over_10000_batches():
         if index in (999, 10_999):
             gc.collect()
             sizes.append(psutil.Process().memory_info().rss)
-    assert simulator._counters[0].experimental_get_tracing_count() == 1
+    assert len(traces) == 1
     assert sizes[1] - sizes[0] < 10_000 * 500  # bytes: less than one batch's channels each
 
 

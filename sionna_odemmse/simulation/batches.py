@@ -65,7 +65,8 @@ class Simulator:
                     tf.math.count_nonzero(tf.reduce_any(wrong, 2), 1),
                 )
 
-            return tf.function(errors_by_frame)
+            spec = tf.nest.map_structure(tf.TensorSpec.from_tensor, self._send.structured_outputs)
+            return tf.function(errors_by_frame).get_concrete_function(spec)
 
         send = tf.function(
             lambda ebno_db: link._send(settings.frames_per_batch, ebno_db), autograph=False
