@@ -40,3 +40,12 @@ def test_a_stored_sweep_opens_whole(folder):
                     assert row[key] == pytest.approx(float(text))
                 else:
                     assert text == ("" if row[key] is None else str(row[key]))
+
+
+@each_format
+def test_a_lost_setting_is_not_replaced_by_its_default(folder, tmp_path):
+    content = json.loads((folder / "sweep.json").read_text())
+    content["settings"]["tx_corr"] = None
+    (tmp_path / "sweep.json").write_text(json.dumps(content))
+    with pytest.raises(ValueError, match="a setting has no value"):
+        load_sweep(tmp_path)

@@ -159,6 +159,8 @@ def _from_content(content: dict[str, Any]) -> SweepResult:
     settings = Settings(
         **{field.name: stored[field.name] for field in dataclasses.fields(Settings)}
     )
+    if any(stored[name] != value for name, value in settings.as_dict().items()):
+        raise ValueError("a setting has no value")
     if tuple(point["ebno_db"] for point in content["points"]) != settings.ebno_db:
         raise ValueError("its points are not those of its settings")
     points = [
