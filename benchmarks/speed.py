@@ -102,7 +102,7 @@ def hard_channels() -> Iterator[Row]:
         "(8, 8)": draw(8, 8, 2048, noise_for(1e-2, 8, 8)),
         "(16, 64), ρ = 0.7": draw(16, 64, 1024, noise_for(1e-2, 16, 64, rho=0.7), rho=0.7),
         "(60, 80), ρ = 0.7": draw(60, 80, 128, noise_for(1e-2, 60, 80, rho=0.7), rho=0.7),
-        "(16, 64), coloured": draw(16, 64, 1024, 0.65, noise="coloured"),
+        "(16, 64), coloured": draw(16, 64, 1024, 2.8, noise="coloured"),
     }
     few, rng = samples_for(16, 64, 64), np.random.default_rng(1)
     x, h = rng.choice(few.points, (64, 168, 16)), few.h[:, None]
@@ -189,7 +189,7 @@ def iterations() -> Iterator[Row]:
         yield {
             "RKCD": label,
             "steps": int(np.flatnonzero(mse > 1.02 * least).max()) + 1,
-            "bounds, as a share of a default call": f"{100 * cost:.0f} %",
+            "bounds, as a share of a default call": f"{round(100 * cost)} %",
         }
 
 
