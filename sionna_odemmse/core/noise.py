@@ -12,11 +12,19 @@ T = TypeVar("T")
 RowMap = Callable[[Tensor], Tensor]
 
 
+class Factor(NamedTuple):
+    """The Cholesky factor [..., m, m] of S/σ², and [..., 1, 1]: 1, or NaN where there is none."""
+
+    lower: Tensor
+    poison: Tensor
+
+
 class Noise(NamedTuple):
     """σ² [...] and, unless the noise was given as a variance, its covariance S [..., m, m]."""
 
     variance: Tensor
     covariance: Tensor | None
+    factor: Factor | None = None  # kept if one S serves the whole batch
 
     @classmethod
     def white(cls, variance: Tensor, name: str, dtype: ops.DType) -> "Noise":
@@ -26,7 +34,14 @@ class Noise(NamedTuple):
     @classmethod
     def coloured(cls, s: Tensor) -> "Noise":
         powers = _variances(ops.diagonal(s), "The diagonal of `s`")
-        return cls(ops.mean(powers, -1), s)
+        noise = cls(ops.mean(powers, -1), s)
+        if any(size != 1 for size in s.shape[:-2]):
+            return noise
+        unused = ops.zeros_like(s if s.dtype.is_complex else ops.to_complex(s))
+        factor = ops.differentiable_cond(
+            _is_correlated(s), noise._factorise, lambda: Factor(unused, unused[..., :1, :1])
+        )
+        return noise._replace(factor=factor)
 
     def whiten(self, use: Callable[[RowMap], T], channels: Shape) -> T:
         """Call `use` with the map that whitens the rows of an [..., m, k] tensor by S/σ².
@@ -37,12 +52,11 @@ class Noise(NamedTuple):
         s = self.covariance
         if s is None:
             return use(lambda x: x)
-        powers = ops.real(ops.diagonal(s))
-        off_diagonal = ~ops.eye(s.shape[-1], dtype=ops.boolean)
-        correlated = ops.any(ops.not_equal(s, ops.constant(0, s.dtype)) & off_diagonal)
+        powers, correlated = ops.real(ops.diagonal(s)), _is_correlated(s)
 
         def full() -> T:
-            return use(self._by_cholesky(s, powers))
+            lower, poison = self.factor or self._factorise()
+            return use(lambda x: _solve_lower(lower, x) * poison)
 
         def diagonal() -> T:
             return use(self._by_weights(powers))
@@ -70,8 +84,9 @@ class Noise(NamedTuple):
         weights = ops.rsqrt(self._relative(powers))[..., None]
         return lambda x: ops.times(x, weights)
 
-    def _by_cholesky(self, s: Tensor, powers: Tensor) -> RowMap:
-        m, eps = s.shape[-1], ops.epsilon(s)
+    def _factorise(self) -> Factor:
+        s: Tensor = self.covariance
+        m, eps, powers = s.shape[-1], ops.epsilon(s), ops.real(ops.diagonal(s))
         s = s if s.dtype.is_complex else ops.to_complex(s)
         s = ops.times(s, 1 / self._divisor()[..., None, None])
         finite = ops.all(ops.is_finite(ops.abs2(s)), [-2, -1]) & ops.is_finite(self.variance)
@@ -92,8 +107,14 @@ class Noise(NamedTuple):
         )
         ok = finite & hermitian & definite
         factor = ops.where(ops.lead(ok, factor), factor, ops.eye(m, dtype=s.dtype))
-        poison = ops.keep(ok, ops.ones_like(factor[..., :1, :1]), math.nan)
-        return lambda x: _solve_lower(factor, x) * poison
+        return Factor(factor, ops.keep(ok, ops.ones_like(factor[..., :1, :1]), math.nan))
+
+
+def _is_correlated(s: Tensor) -> Tensor:
+    """Whether any entry off a diagonal is not exactly 0. XLA is quickest along the batch first."""
+    m = s.shape[-1]
+    used = ops.any(ops.not_equal(ops.reshape(s, [-1, m * m]), ops.constant(0, s.dtype)), 0)
+    return ops.any(ops.reshape(used, [m, m]) & ~ops.eye(m, dtype=ops.boolean))
 
 
 def _variances(values: Tensor, subject: str) -> Tensor:

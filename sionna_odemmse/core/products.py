@@ -11,12 +11,26 @@ _MAX_UNROLLED = 8  # XLA fuses this many terms into one loop over the batch
 _MIN_REAL = 24  # from here on, one real product beats the complex one without XLA too
 
 
+def _real_rows(rows: Tensor) -> Tensor:
+    return ops.concat([ops.real(rows), ops.imag(rows)], -2)
+
+
+def matched_filter(rows: Tensor, h: Tensor) -> Tensor:
+    """Hᴴ·row for rows [C, K, m] and H [C, m, n]."""
+    n, count = h.shape[-1], ops.dims(rows)[1]
+    if not ops.under_xla() or n <= _MAX_UNROLLED:
+        return ops.conj(rows_times(ops.conj(rows), h))
+    # XLA computes these real rows of H once, for this product and the Gram matrix.
+    blocks = ops.matmul(_real_rows(rows), _real_rows(ops.swap(h)), transpose_b=True)
+    real, imag = blocks[:, :count], blocks[:, count:]
+    return ops.complex(real[..., :n] + imag[..., n:], imag[..., :n] - real[..., n:])
+
+
 def gram_matrix(h: Tensor) -> Tensor:
     """HᴴH of [..., m, n]."""
     n = h.shape[-1]
     if ops.under_xla():
-        rows = ops.swap(h)
-        parts = ops.concat([ops.real(rows), ops.imag(rows)], -2)
+        parts = _real_rows(ops.swap(h))
         blocks = ops.matmul(parts, parts, transpose_b=True)
     elif n >= _MIN_REAL:
         parts = ops.concat([ops.real(h), ops.imag(h)], -1)

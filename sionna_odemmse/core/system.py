@@ -8,7 +8,7 @@ from . import ops
 from .batch import Layout, batch_of, broadcast
 from .noise import Noise, RowMap
 from .ops import Tensor
-from .products import gram_matrix, rows_times
+from .products import gram_matrix, matched_filter
 
 
 @dataclass(frozen=True)
@@ -70,9 +70,7 @@ def normal_equations(y: Tensor, h: Tensor, noise: Noise) -> System:
     def correlate(rows: Tensor, channel: Tensor) -> Tensor:
         """Hᴴ·row for rows [..., m], with one product for all the rows that share an H."""
         own = Layout(batch_of(channel, 2), batch_of(rows, 1))
-        return own.unfold(
-            ops.conj(rows_times(ops.conj(own.fold(rows)), own.fold_channels(channel, 2)))
-        )
+        return own.unfold(matched_filter(own.fold(rows), own.fold_channels(channel, 2)))
 
     def products(whiten: RowMap) -> tuple[Tensor, Tensor, Tensor]:
         received, channel = whiten(y[..., None])[..., 0], whiten(h)

@@ -13,9 +13,10 @@ from sionna.phy.mapping import Constellation
 
 from .. import _checks
 from ..core import ops
+from ..core.noise import Noise
 from ..core.ops import Tensor
-from ..core.system import System
-from . import demapping, inputs
+from ..core.system import System, normal_equations
+from . import demapping, inputs, pieces
 
 # The layout of `get_config`. A release that changes it must still read every earlier one.
 CONFIG_VERSION = 1
@@ -135,6 +136,10 @@ class Detector(keras.layers.Layer):
         """`max_iter`, if the solver is meant to converge within it."""
         return None
 
+    def _in_pieces(self) -> bool:
+        """Whether `_detect` is fit for `pieces.run`."""
+        return False
+
     def build(self, y_shape: Any = None) -> None:
         """No weight depends on the input's shape."""
 
@@ -158,12 +163,17 @@ class Detector(keras.layers.Layer):
     ) -> Any:
         """Detect. `precision`, as Sionna passes it to an equalizer, is that of `x_hat`."""
         wanted = _CDTYPES[_checks.choice("precision", precision or self.precision, _CDTYPES)]
-        system = self._system(y, h, s, no, wanted)
-        found, unfold = self._detect(system), system.layout.unfold
-        valid = _usable(system, found.stable, found.x_hat)
-        valid &= ops.all(ops.is_finite(found.no_eff), -1)
-        self._warn_if_unconverged(valid & ~found.converged)
-        x_hat, no_eff, valid = unfold(found.x_hat), unfold(found.no_eff), unfold(valid)
+
+        def detect(y: Tensor, h: Tensor, noise: Noise) -> tuple[Tensor, Tensor, Tensor]:
+            system = normal_equations(y, h, noise)
+            found, unfold = self._detect(system), system.layout.unfold
+            valid = _usable(system, found.stable, found.x_hat)
+            valid &= ops.all(ops.is_finite(found.no_eff), -1)
+            self._warn_if_unconverged(valid & ~found.converged)
+            return unfold(found.x_hat), unfold(found.no_eff), unfold(valid)
+
+        given = inputs.prepare(y, h, s, no, tf.complex128 if self.precision == "double" else wanted)
+        x_hat, no_eff, valid = pieces.run(detect, *given) if self._in_pieces() else detect(*given)
         if self._output != "equalized":
             return self._demapping(x_hat, no_eff, valid)
         return (
@@ -186,9 +196,8 @@ class Detector(keras.layers.Layer):
         converged = found.converged & _usable(system, found.stable, found.x_hat)
         return Convergence(system.layout.unfold(found.iterations), system.layout.unfold(converged))
 
-    def _system(self, y: Any, h: Any, s: Any, no: Any, at_least: Any = tf.complex64) -> System:
-        cdtype = tf.complex128 if self.precision == "double" else at_least
-        return inputs.build_system(y, h, s, no, cdtype)
+    def _system(self, y: Any, h: Any, s: Any, no: Any) -> System:
+        return normal_equations(*inputs.prepare(y, h, s, no, _CDTYPES[self.precision]))
 
     @staticmethod
     def _unfold_states(system: System, states: Tensor, stable: Tensor) -> Tensor:

@@ -7,7 +7,6 @@ import tensorflow as tf
 
 from ..core.noise import Noise
 from ..core.ops import Tensor
-from ..core.system import System, normal_equations
 
 StaticShape = tuple[int | None, ...]
 
@@ -108,8 +107,8 @@ def _broadcast(name: str, shape: StaticShape, batch: StaticShape, source: str) -
     return tuple(merged)
 
 
-def build_system(y: Any, h: Any, s: Any, no: Any, cdtype: tf.DType) -> System:
-    """The normal equations of a detector's inputs, in the precision of `cdtype`."""
+def prepare(y: Any, h: Any, s: Any, no: Any, cdtype: tf.DType) -> tuple[Tensor, Tensor, Noise]:
+    """A detector's inputs, checked and in the precision of `cdtype`."""
     given = {"y": y, "h": h, "s": s, "no": no}
     tensors = {key: None if x is None else as_tensor(key, x) for key, x in given.items()}
     batch, m, n = check_shapes(*(shape_of(key, x) for key, x in tensors.items()))
@@ -128,6 +127,4 @@ def build_system(y: Any, h: Any, s: Any, no: Any, cdtype: tf.DType) -> System:
         if variance.dtype.is_integer:
             variance = tf.cast(variance, tf.float64)
         noise = Noise.white(variance, name, cdtype.real_dtype)
-    return normal_equations(
-        tf.cast(convert(y, [m]), cdtype), tf.cast(convert(h, [m, n]), cdtype), noise
-    )
+    return tf.cast(convert(y, [m]), cdtype), tf.cast(convert(h, [m, n]), cdtype), noise

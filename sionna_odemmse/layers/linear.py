@@ -71,6 +71,9 @@ class IterativeDetector(LinearDetector):
     def _iteration_limit(self) -> int | None:
         return self.max_iter if self.num_iter is None else None
 
+    def _in_pieces(self) -> bool:
+        return not self.weights
+
     @no_autograph
     def trajectory(self, y: Any, h: Any, s: Any = None, *, no: Any = None) -> Tensor:
         """Every iterate, the start included, [steps + 1, ..., n].

@@ -41,7 +41,10 @@ def equalize(system: System, solver: LinearSolver, method: str) -> Result:
         return _exact(solver, matrix)
 
     prediction = large_system.predict(system)
-    solution = solver.solve(for_vectors(matrix, system.matched))
+    # Where the exact method is sure to take over, b = 0 ends this solve at once.
+    superseded = formula and go_exact
+    rhs = ops.keep(prediction.trusted, system.matched) if superseded else system.matched
+    solution = solver.solve(for_vectors(matrix, rhs))
     if not formula:
         return _probed(solver, matrix, solution, prediction.sinr, mmse)
     cheap = Result(solution, Quality.of_mmse(prediction.sinr))

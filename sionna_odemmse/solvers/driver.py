@@ -10,6 +10,8 @@ from .problem import Problem, Solution
 # own. Iteration counts have a heavy tail, and the slowest channel would otherwise set the pace.
 _SHRINK = 8
 _MIN_BATCH = 64
+# That second loop takes XLA seconds to compile, and the tail is light on all but small systems.
+_MIN_XLA_BATCH, _MAX_SMALL = 256, 11
 
 
 class Method(Protocol):
@@ -76,7 +78,8 @@ def run_until_solved(method: Method, problem: Problem, max_iter: int) -> Solutio
         )
 
     channels = ops.dims(plan.stable)[0]
-    small = isinstance(channels, int) and channels < _MIN_BATCH
+    costly = ops.under_xla() and problem.matrix.system.streams > _MAX_SMALL
+    small = isinstance(channels, int) and channels < (_MIN_XLA_BATCH if costly else _MIN_BATCH)
     rest = 0 if small else channels // _SHRINK
     done, bulk = drain(plan, problem.threshold, _begin(plan, state, problem.threshold), 0, rest)
 

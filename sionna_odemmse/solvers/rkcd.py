@@ -160,7 +160,7 @@ class RKCD:
         A mode above the upper bound is overshot by each step; one below the lower bound creeps.
         """
         low, high = state.cycle.bounds
-        overshot = ops.sum(state.change * state.r, [1, 2]) < 0
+        overshot = ops.sum(ops.sum(state.change * state.r, -1), -1) < 0
         too_high = broken & overshot & (high < plan.limits.high)
         too_low = broken & ~too_high & (low > plan.limits.low)
         bounds = Bounds(
