@@ -4,8 +4,6 @@ import argparse
 import importlib
 import os
 import platform
-import subprocess
-import sys
 from pathlib import Path
 
 from sionna_odemmse import _quiet
@@ -17,14 +15,13 @@ PARTS = {
     "link": "speed.whole_link",
     "scaling": "speed.scaling",
     "iterations": "speed.iterations",
-    "memory": "memory.peaks",
     "ser": "accuracy.error_rates",
     "calibration": "accuracy.calibration",
     "coded": "coded.flat_fading",
     "ofdm": "coded.ofdm",
     "learning": "learning.gains",
 }
-DEFAULT = ("speed", "others", "hard", "link", "scaling", "iterations", "memory")
+DEFAULT = ("speed", "others", "hard", "link", "scaling", "iterations")
 
 
 def main() -> None:
@@ -43,10 +40,6 @@ def main() -> None:
 
     print(f"{platform.machine()}, {os.cpu_count()} cores, {versions()}")
     for part in options.parts or DEFAULT:
-        if part == "memory" and "TF_USE_SYSTEM_ALLOCATOR" not in os.environ:
-            command = [sys.executable, "-m", "benchmarks", part, "--out", options.out]
-            subprocess.run(command, env={**os.environ, "TF_USE_SYSTEM_ALLOCATOR": "1"}, check=True)
-            continue
         module, function = PARTS[part].split(".")
         measure = getattr(importlib.import_module(f"benchmarks.{module}"), function)
         rows = report(part, measure(), options.out)

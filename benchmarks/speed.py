@@ -1,22 +1,24 @@
 """Default layers beside Sionna's detectors: 16-QAM, single precision, an LMMSE SER near 1e-2."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 from sionna.phy import config
-from sionna.phy.mimo import EPDetector, LinearDetector, lmmse_equalizer
+from sionna.phy.mimo import LinearDetector
 from sionna.phy.utils import sim_ber
 
 from sionna_odemmse import MIMOLink, RKCDDetector, _figures
-from sionna_odemmse.layers.inputs import build_system
-from sionna_odemmse.simulation.detectors import build
+from sionna_odemmse.core.system import normal_equations
+from sionna_odemmse.layers.inputs import prepare
 from sionna_odemmse.solvers import bounds
 from sionna_odemmse.solvers.problem import Matrix
 
+from .contenders import contender, layer_for
+from .memory import peak_mebibytes
 from .samples import Samples, draw, gaussian, noise_for
 from .tables import Row
 from .timing import MODES, Timing, compiled, faster, race
@@ -29,29 +31,15 @@ def samples_for(n: int, m: int, batch: int, noise: str = "white") -> Samples:
     return draw(n, m, batch, noise_for(1e-2, n, m), noise=noise)
 
 
-def layer_for(text: str, output: str = "equalized") -> Any:
-    return build(text, output, "qam", 4, "single")
-
-
-def _gram(y: tf.Tensor, h: tf.Tensor, s: tf.Tensor) -> tf.Tensor:
-    return tf.matmul(h, h, adjoint_a=True)
-
-
-def _cholesky(y: tf.Tensor, h: tf.Tensor, s: tf.Tensor) -> tf.Tensor:
-    """The biased estimate for white noise, with no soft output."""
-    a = _gram(y, h, s) + s[..., :1, :1] * tf.eye(h.shape[-1], dtype=h.dtype)
-    b = tf.matmul(h, y[..., None], adjoint_a=True)
-    return tf.linalg.cholesky_solve(tf.linalg.cholesky(a), b)
-
-
 def _milliseconds(timing: Timing) -> str:
     return f"{1e3 * timing.seconds:.1f} {timing.mode}"
 
 
-def _duel(data: Samples, ours: Any, theirs: Any = lmmse_equalizer, **more: Any) -> Row:
+def _duel(data: Samples, ours: str, theirs: str = "LMMSE", more: Sequence[str] = ()) -> Row:
     """Pairs are ours / Sionna's. A reference in `more` shows as Sionna's time over its own."""
-    found = race({"ours": ours, "theirs": theirs, **more}, data.inputs)
-    we, they = faster(found["ours"]), faster(found["theirs"])
+    found = race({name: contender(name) for name in (ours, theirs, *more)}, data.inputs)
+    we, they = faster(found[ours]), faster(found[theirs])
+    peaks = [peak_mebibytes(name, x.mode, data.inputs) for name, x in ((ours, we), (theirs, they))]
     # One small batch has too few errors to compare: add more of the same shape.
     no, (batch, n) = float(data.s[..., 0, 0].real.mean()), data.x.shape[:1] + data.x.shape[-1:]
     rates = np.array([[data.ser(x.output[0]) for x in (we, they)]])
@@ -63,37 +51,29 @@ def _duel(data: Samples, ours: Any, theirs: Any = lmmse_equalizer, **more: Any) 
         )
     return {
         "speed-up": round(they.seconds / we.seconds, 2),
-        **{
-            f"both {x}": round(found["theirs"][x].seconds / found["ours"][x].seconds, 1)
-            for x in MODES
-        },
+        **{f"both {x}": round(found[theirs][x].seconds / found[ours][x].seconds, 1) for x in MODES},
         "ms": f"{_milliseconds(we)} / {_milliseconds(they)}",
         "SER [%]": " / ".join(f"{100 * x:.3f}" for x in rates.mean(0)),
         "first call [s]": f"{we.first_call:.1f} / {they.first_call:.1f}",
+        "peak [MiB]": "{} / {}".format(*peaks),
         **{name: round(they.seconds / faster(found[name]).seconds, 1) for name in more},
     }
 
 
 def against_sionna() -> Iterator[Row]:
     for noise, label in NOISES.items():
-        references = {"Cholesky": _cholesky, "Gram": _gram} if noise == "white" else {}
+        references = ("Cholesky", "Gram") if noise == "white" else ()
         for n, m, batch in CASES:
-            row = _duel(samples_for(n, m, batch, noise), layer_for("rkcd"), **references)
+            row = _duel(samples_for(n, m, batch, noise), "rkcd", more=references)
             yield {"(n, m)": (n, m), "batch": batch, "s": label, **row}
 
 
 def other_detectors() -> Iterator[Row]:
     data = samples_for(16, 64, 1024)
     for name in ("ode", "tode", "sor"):
-        yield {"case": f"{name}, (16, 64)", **_duel(data, layer_for(name))}
-
-    def decider(detector: Any) -> Any:
-        points = data.points.astype(np.complex64)
-        return lambda y, h, s: [tf.gather(points, tf.argmax(detector(y, h, s), -1))]
-
+        yield {"case": f"{name}, (16, 64)", **_duel(data, name)}
     each = data._replace(s=np.tile(data.s, (1024, 1, 1)))  # EPDetector takes no other
-    rivals = decider(layer_for("oamp", "symbol")), decider(EPDetector("symbol", 4))
-    yield {"case": "oamp against EP, (16, 64)", **_duel(each, *rivals)}
+    yield {"case": "oamp against EP, (16, 64)", **_duel(each, "oamp", "EP")}
 
 
 def hard_channels() -> Iterator[Row]:
@@ -109,7 +89,7 @@ def hard_channels() -> Iterator[Row]:
     y = (h @ x[..., None])[..., 0] + few.s[0, 0] ** 0.5 * gaussian(rng, 64, 168, 64)
     cases["(16, 64), 168 vectors a channel"] = few._replace(y=y.astype(np.complex64), h=h, x=x)
     for label, data in cases.items():
-        yield {"case": label, **_duel(data, layer_for("rkcd"), ODE=layer_for("ode"))}
+        yield {"case": label, **_duel(data, "rkcd", more=["ode"])}
 
 
 def whole_link() -> Iterator[Row]:
@@ -144,19 +124,19 @@ def whole_link() -> Iterator[Row]:
 
 def scaling() -> Iterator[Row]:
     """RKCD under XLA at (16, 64), with ten times the batch and a hundred times the steps."""
-    for text, batch in (
-        ("rkcd", 1024),
-        ("rkcd", 10_240),
-        ("rkcd:num_iter=10", 1024),
-        ("rkcd:num_iter=1000", 1024),
-    ):
-        data, layer = samples_for(16, 64, batch), layer_for(text)
-        timing = race({"": layer}, data.inputs, ["xla"])[""]["xla"]
+    data = samples_for(16, 64, 10_240)
+    cases = [("rkcd", 1024), ("rkcd", 10_240)]
+    cases += [(f"rkcd:num_iter={steps}", 1024) for steps in (10, 1000)]
+    inputs = {case: (data.y[: case[1]], data.h[: case[1]], data.s) for case in cases}
+    found = race({case: contender(case[0]) for case in cases}, inputs, ["xla"])
+    for text, batch in cases:
+        timing = found[text, batch]["xla"]
         yield {
             "detector": text,
             "batch": batch,
             "ms": round(1e3 * timing.seconds, 1),
-            "first call [s]": timing.first_call - timing.seconds,
+            "compiling [s]": round(timing.first_call - timing.seconds, 1),
+            "peak [MiB]": peak_mebibytes(text, "xla", inputs[text, batch]),
         }
 
 
@@ -167,7 +147,7 @@ def iterations() -> Iterator[Row]:
 
     def bounded(find: Any) -> Any:
         def run(y: tf.Tensor, h: tf.Tensor, s: tf.Tensor) -> Any:
-            system = build_system(y, h, s, None, tf.complex64)
+            system = normal_equations(*prepare(y, h, s, None, tf.complex64))
             return system.gram, system.matched, find(Matrix.of(system, system.noise, True))
 
         return run

@@ -1,4 +1,4 @@
-"""Times compiled functions side by side, on the same inputs."""
+"""Times compiled functions side by side."""
 
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -31,23 +31,27 @@ def compiled(function: Callable[..., Any], mode: str) -> Callable[..., Any]:
 
 
 def race(
-    contenders: Mapping[str, Callable[..., Any]],
-    inputs: Sequence[Any],
+    contenders: Mapping[Any, Callable[..., Any]],
+    inputs: Sequence[Any] | Mapping[Any, Sequence[Any]],
     modes: Sequence[str] = MODES,
-) -> dict[str, dict[str, Timing]]:
-    """Each contender in each mode. They take turns, so that a busy spell slows them all."""
-    inputs = [tf.constant(x) for x in inputs]
+) -> dict[Any, dict[str, Timing]]:
+    """Each contender in each mode. They take turns, so that a busy spell slows them all.
+
+    `inputs` are the same for all, or given for each contender.
+    """
+    tensors = tf.nest.map_structure(tf.constant, inputs)
+    given = tensors if isinstance(inputs, Mapping) else dict.fromkeys(contenders, tensors)
     entries = {(name, mode): compiled(f, mode) for name, f in contenders.items() for mode in modes}
-    first = {key: _call(function, inputs) for key, function in entries.items()}
-    times: dict[tuple[str, str], list[float]] = {key: [] for key in entries}
+    first = {key: _call(function, given[key[0]]) for key, function in entries.items()}
+    times: dict[tuple[Any, str], list[float]] = {key: [] for key in entries}
     for number in range(_ROUNDS):
         for (name, mode), function in entries.items():
             own = times[name, mode]
             if number >= 1 and min(own) > _HOPELESS * min(min(times[name, x]) for x in modes):
                 continue
-            calls = [_call(function, inputs)[0]]
+            calls = [_call(function, given[name])[0]]
             while sum(calls) < _SLICE:
-                calls.append(_call(function, inputs)[0])
+                calls.append(_call(function, given[name])[0])
             own.append(float(np.median(calls)))
     return {
         name: {
