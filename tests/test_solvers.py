@@ -96,6 +96,14 @@ def test_exact_flow_is_the_matrix_exponential(size):
     assert_close(double("ode", eta=0.7).estimate(*data.inputs), expected[3], 1e-6)
 
 
+@pytest.mark.parametrize("mode", MODES)
+def test_eigenvectors_have_double_precision(mode):
+    data = draw(7, 9, 100, NO, dtype=complex)
+    expected = for_each(data, lambda a, b: [reference.flow(a, b, 0.2, b)], 0.7)[0]
+    estimate = in_mode(double("ode", eta=0.7, t=0.2).estimate, mode)
+    assert_close(estimate(*data.inputs), expected, 1e-11)
+
+
 @pytest.mark.parametrize(
     ("schedule", "excess"),
     [

@@ -71,13 +71,14 @@ def diagonal(x: Tensor) -> Tensor:
 
 
 def eigh(x: Tensor) -> tuple[Tensor, Tensor]:
-    """Ascending eigenvalues and their vectors, to working precision and without a gradient."""
+    """Ascending real eigenvalues and their vectors, without a gradient."""
     if not under_xla():
-        return tf.linalg.eigh(stop_gradient(x))
+        values, vectors = tf.linalg.eigh(stop_gradient(x))
+        return real(values), vectors
     # For tf.linalg.eigh, XLA stops its Jacobi sweeps at 1e-5, also in double precision.
     found = xla.self_adjoint_eig(stop_gradient(x), lower=True, max_iter=30, epsilon=4 * epsilon(x))
     values, vectors = map(stop_gradient, found)
-    return tf.ensure_shape(values, x.shape[:-1]), tf.ensure_shape(vectors, x.shape)
+    return tf.ensure_shape(real(values), x.shape[:-1]), tf.ensure_shape(vectors, x.shape)
 
 
 def to_complex(x: Tensor) -> Tensor:
