@@ -18,7 +18,6 @@ from sionna_odemmse.solvers import bounds
 from sionna_odemmse.solvers.problem import Matrix
 
 from .contenders import contender, layer_for
-from .memory import peak_mebibytes
 from .samples import Samples, draw, gaussian, noise_for
 from .tables import Row
 from .timing import MODES, Timing, compiled, faster, race
@@ -39,7 +38,6 @@ def _duel(data: Samples, ours: str, theirs: str = "LMMSE", more: Sequence[str] =
     """Pairs are ours / Sionna's. A reference in `more` shows as Sionna's time over its own."""
     found = race({name: contender(name) for name in (ours, theirs, *more)}, data.inputs)
     we, they = faster(found[ours]), faster(found[theirs])
-    peaks = [peak_mebibytes(name, x.mode, data.inputs) for name, x in ((ours, we), (theirs, they))]
     # One small batch has too few errors to compare: add more of the same shape.
     no, (batch, n) = float(data.s[..., 0, 0].real.mean()), data.x.shape[:1] + data.x.shape[-1:]
     rates = np.array([[data.ser(x.output[0]) for x in (we, they)]])
@@ -55,7 +53,7 @@ def _duel(data: Samples, ours: str, theirs: str = "LMMSE", more: Sequence[str] =
         "ms": f"{_milliseconds(we)} / {_milliseconds(they)}",
         "SER [%]": " / ".join(f"{100 * x:.3f}" for x in rates.mean(0)),
         "first call [s]": f"{we.first_call:.1f} / {they.first_call:.1f}",
-        "peak [MiB]": "{} / {}".format(*peaks),
+        "peak [MiB]": f"{we.peak} / {they.peak}",
         **{name: round(they.seconds / faster(found[name]).seconds, 1) for name in more},
     }
 
@@ -136,7 +134,7 @@ def scaling() -> Iterator[Row]:
             "batch": batch,
             "ms": round(1e3 * timing.seconds, 1),
             "compiling [s]": round(timing.first_call - timing.seconds, 1),
-            "peak [MiB]": peak_mebibytes(text, "xla", inputs[text, batch]),
+            "peak [MiB]": timing.peak,
         }
 
 

@@ -1,4 +1,4 @@
-"""Times compiled functions side by side."""
+"""Times compiled functions side by side, and finds the memory that they take."""
 
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -18,6 +18,7 @@ class Timing(NamedTuple):
     first_call: float  # tracing and compiling included
     output: Any
     function: Callable[..., Any]
+    peak: str  # MiB
 
 
 def _call(function: Callable[..., Any], inputs: Sequence[Any]) -> tuple[float, Any]:
@@ -28,6 +29,17 @@ def _call(function: Callable[..., Any], inputs: Sequence[Any]) -> tuple[float, A
 
 def compiled(function: Callable[..., Any], mode: str) -> Callable[..., Any]:
     return tf.function(lambda *inputs: function(*inputs), jit_compile=mode == "xla")
+
+
+def _peak_mebibytes(function: Callable[..., Any], inputs: Sequence[Any]) -> str:
+    """What one call takes from TensorFlow's allocator, which serves XLA too, beyond its inputs."""
+    try:
+        tf.config.experimental.reset_memory_stats("CPU:0")
+    except ValueError:  # only oneDNN's allocator keeps count
+        return "? (set TF_ENABLE_ONEDNN_OPTS=1)"
+    before = tf.config.experimental.get_memory_info("CPU:0")["current"]
+    _call(function, inputs)
+    return str(round((tf.config.experimental.get_memory_info("CPU:0")["peak"] - before) / 2**20))
 
 
 def race(
@@ -53,13 +65,13 @@ def race(
             while sum(calls) < _SLICE:
                 calls.append(_call(function, given[name])[0])
             own.append(float(np.median(calls)))
-    return {
-        name: {
-            x: Timing(x, float(np.median(times[name, x])), *first[name, x], entries[name, x])
-            for x in modes
-        }
-        for name in contenders
-    }
+
+    def timing(name: Any, mode: str) -> Timing:
+        function, seconds = entries[name, mode], float(np.median(times[name, mode]))
+        peak = _peak_mebibytes(function, given[name])
+        return Timing(mode, seconds, *first[name, mode], function, peak)
+
+    return {name: {mode: timing(name, mode) for mode in modes} for name in contenders}
 
 
 def faster(timings: Mapping[str, Timing]) -> Timing:

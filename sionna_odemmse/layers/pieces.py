@@ -1,7 +1,7 @@
 """Works through a large batch in pieces that fit the processor's cache.
 
 XLA gives every intermediate value of a call a place in one block of memory. For a whole batch that
-block outgrows the cache, and the operating system has to supply it anew for each call.
+block outgrows the cache, and every step of an iteration would fetch its matrices again.
 """
 
 import math
