@@ -177,9 +177,8 @@ def plot(rows: list[Row], path: Path) -> None:
     for index, (label, name) in enumerate(names.items()):
         ratios = [row["speed-up"] for row in rows if row["s"] == label]
         places = np.arange(len(ratios)) + 0.4 * index - 0.2
-        ax.bar_label(
-            ax.bar(places, ratios, 0.38, color=_figures.COLOURS[index + 1], label=name), fmt="%.1f×"
-        )
+        bars = ax.bar(places, ratios, 0.38, color=_figures.COLOURS[index + 1], label=name)
+        ax.bar_label(bars, fmt="%.1f×", padding=2, bbox={"color": "white", "pad": 0})
     ax.axhline(1, color="black", linestyle=":", label="as fast as Sionna")
     ax.set_xticks(range(len(CASES)), [f"({n}, {m})" for n, m, _ in CASES])
     ax.set(xlabel="(streams, antennas)", ylabel="Sionna's time over ours, each in its faster mode")
