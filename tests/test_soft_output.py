@@ -9,7 +9,7 @@ from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
 from sionna.phy.mapping import Mapper
 from sionna.phy.mimo import LinearDetector
 
-from benchmarks.samples import channels, draw, gaussian
+from benchmarks.samples import channels, draw, gaussian, noise_for
 
 from .table import LINEAR, SIZES, assert_close, assert_mean, compiled, make
 
@@ -95,3 +95,18 @@ def test_ldpc_loses_under_a_tenth_of_a_decibel(n, m, rho, spread, no):
     assert 10 < limit < 240
     for name in ("rkcd", "ode"):
         assert wrong(compiled(name, output="bit"), no) <= limit
+
+
+@pytest.mark.slow
+def test_probes_cost_less_information_than_a_tenth_of_a_decibel():
+    """The bits' cross-entropy resolves hundredths of a decibel, which wrong codewords cannot."""
+
+    def cross_entropy(detector, no):
+        data = draw(60, 80, 1500, no, rho=0.7)
+        labels = np.abs(data.x[..., None] - data.points).argmin(-1)
+        signs = 2 * (labels[..., None] >> np.arange(3, -1, -1) & 1) - 1
+        return np.logaddexp(0, -signs * detector(*data.inputs)).mean()
+
+    no = noise_for(0.42, 60, 80, rho=0.7)
+    limit = cross_entropy(LinearDetector("lmmse", "bit", "app", "qam", 4), no * 10**0.01)
+    assert cross_entropy(compiled("rkcd", output="bit"), no) < limit
