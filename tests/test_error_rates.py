@@ -14,7 +14,7 @@ from .table import LINEAR, SIZES, compiled
 
 @pytest.mark.parametrize(("n", "m"), SIZES)
 def test_ser_is_within_3_percent_of_lmmse(n, m):
-    """Each modulation meets each channel, noise and error rate; the benchmark has the full grid."""
+    """Each modulation meets each channel, noise and error rate; the benchmark has a larger grid."""
     lmmse = tf.function(lmmse_equalizer)
     cases = [
         (0, "white", 8e-3),
