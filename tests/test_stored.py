@@ -2,18 +2,21 @@
 
 import csv
 import json
+import shutil
+from importlib.metadata import version
 from pathlib import Path
 
 import keras
 import numpy as np
 import pytest
 
-from sionna_odemmse import load_sweep
+from sionna_odemmse import cli, load_sweep
 
 from .table import assert_close
 
+STORED = Path(__file__).with_name("stored")
 each_format = pytest.mark.parametrize(
-    "folder", sorted(Path(__file__).with_name("stored").iterdir()), ids=lambda x: x.name
+    "folder", sorted(STORED.glob("format-?")), ids=lambda x: x.name
 )
 
 
@@ -49,3 +52,19 @@ def test_a_lost_setting_is_not_replaced_by_its_default(folder, tmp_path):
     (tmp_path / "sweep.json").write_text(json.dumps(content))
     with pytest.raises(ValueError, match="a setting has no value"):
         load_sweep(tmp_path)
+
+
+def test_an_unfinished_sweep_is_resumed_by_its_command(tmp_path, monkeypatch):
+    """`finished.csv` is what the release that began the sweep made of it."""
+    monkeypatch.chdir(shutil.copytree(STORED / "format-1-unfinished", tmp_path / "copy"))
+    (file,) = Path().glob("sweep-results/*/sweep.json")
+    assert not load_sweep(file).complete
+    content = json.loads(file.read_text())
+    content["versions"] |= {name: version(name) for name in ("sionna", "tensorflow")}
+    file.write_text(json.dumps(content))
+    assert cli.main(Path("command.txt").read_text().split()) == 0
+    with open("finished.csv") as finished:
+        for row, then in zip(load_sweep(file).rows(), csv.DictReader(finished), strict=True):
+            assert row["frames"] == int(then["frames"])
+            # A solver's tolerance of 1e-3 can move about that share of the decisions.
+            assert row["bit_errors"] == pytest.approx(int(then["bit_errors"]), rel=3e-3)
