@@ -6,22 +6,26 @@ import os
 import platform
 from pathlib import Path
 
-from sionna_odemmse import _quiet
+from sionna_odemmse.backend import startup
 
 PARTS = {
-    "speed": "speed.against_sionna",
-    "others": "speed.other_detectors",
-    "hard": "speed.hard_channels",
+    "grid": "grid.against_sionna",
+    "neighbours": "grid.neighbours",
+    "pusch": "speed.pusch",
+    "shared": "speed.shared",
+    "equalized": "speed.equalized",
+    "xla": "speed.under_xla",
     "link": "speed.whole_link",
-    "scaling": "speed.scaling",
     "iterations": "speed.iterations",
+    "first": "footprint.first_calls",
+    "scaling": "footprint.scaling",
     "ser": "accuracy.error_rates",
     "calibration": "accuracy.calibration",
     "coded": "coded.flat_fading",
     "ofdm": "coded.ofdm",
     "learning": "learning.gains",
 }
-DEFAULT = ("speed", "others", "hard", "link", "scaling", "iterations")
+DEFAULT = ("grid", "neighbours", "pusch", "shared", "equalized", "xla", "link", "first", "scaling")
 
 
 def main() -> None:
@@ -33,9 +37,10 @@ def main() -> None:
     for part in set(options.parts) - set(PARTS):
         parser.error(f"PART must be one of {', '.join(PARTS)}, but got {part!r}")
     options.out.mkdir(parents=True, exist_ok=True)
-    _quiet.start_tensorflow()
-    from sionna_odemmse.simulation.batches import versions
+    startup.start_quietly()
+    from sionna_odemmse.sweeps.batches import versions
 
+    from . import grid
     from .tables import report
 
     print(f"{platform.machine()}, {os.cpu_count()} cores, {versions()}")
@@ -43,8 +48,9 @@ def main() -> None:
         module, function = PARTS[part].split(".")
         measure = getattr(importlib.import_module(f"benchmarks.{module}"), function)
         rows = report(part, measure(), options.out)
-        if part == "speed":
-            importlib.import_module("benchmarks.speed").plot(rows, options.out / "speed.png")
+        if part == "grid":
+            report("summary", grid.summary(rows), options.out)
+            grid.plot(rows, options.out / "speed.png")
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ import numpy as np
 import tensorflow as tf
 from sionna.phy.mimo import EPDetector, lmmse_equalizer
 
-from sionna_odemmse.simulation.detectors import build
+from sionna_odemmse.sweeps.detectors import build
 
 from .samples import draw, noise_for
 from .tables import Row

@@ -25,6 +25,25 @@ class Samples(NamedTuple):
     def ser(self, x_hat: np.ndarray) -> float:
         return float(self.wrong(x_hat).mean())
 
+    @property
+    def bits(self) -> np.ndarray:
+        """[..., n, bits per symbol]."""
+        order = np.argsort(self.points)
+        labels = order[np.searchsorted(self.points[order], self.x)]
+        return labels[..., None] >> np.arange(len(self.points).bit_length() - 1)[::-1] & 1
+
+    def llr_ser(self, llr: np.ndarray) -> float:
+        return float(1 - np.all((2 * self.bits - 1) * np.asarray(llr) > 0, -1).mean())
+
+    def cross_entropy(self, llr: np.ndarray) -> float:
+        """In bits, for each bit sent."""
+        return float(np.logaddexp(0, (1 - 2 * self.bits) * np.asarray(llr)).mean() / np.log(2))
+
+
+def steering(degrees: np.ndarray, m: int) -> np.ndarray:
+    """Line-of-sight channels [..., m, n] to a half-wavelength array, from angles [..., n]."""
+    return np.exp(1j * np.pi * np.arange(m)[:, None] * np.sin(np.radians(degrees))[..., None, :])
+
 
 def gaussian(rng: np.random.Generator, *shape: int) -> np.ndarray:
     return rng.standard_normal((*shape, 2)).view(complex)[..., 0] / np.sqrt(2)
@@ -56,16 +75,22 @@ def draw(
     spread_db: float = 0,
     noise: str = "white",
     gain: float = 1,
+    h: np.ndarray | None = None,
     seed: int = 0,
     dtype: type = np.complex64,
 ) -> Samples:
-    """`noise` is "white" or "coloured" with one `s`, or "diagonal" with an `s` for each sample."""
+    """`noise` is "white" or "coloured" with one `s`, or "diagonal" or "full" with one for each."""
     rng = np.random.default_rng(seed)
-    h, points = gain * channels(rng, batch, n, m, rho, spread_db), qam(bits, precision="double")
+    h = gain * (channels(rng, batch, n, m, rho, spread_db) if h is None else h)
+    points = qam(bits, precision="double")
     x, w = rng.choice(points, (batch, n)), gaussian(rng, batch, m)
     if noise == "diagonal":
         variances = no * rng.uniform(0.8, 1.2, (batch, m))
         w, s = w * np.sqrt(variances), variances[..., None] * np.eye(m)
+    elif noise == "full":  # a fifth of the power is an interferer
+        a = gaussian(rng, batch, m)
+        w = np.sqrt(0.8 * no) * w + np.sqrt(0.2 * no) * a * gaussian(rng, batch, 1)
+        s = no * (0.8 * np.eye(m) + 0.2 * a[:, :, None] * a[:, None, :].conj())
     else:
         turn = np.exp(0.7j * np.arange(m))[:, None] if noise == "coloured" else 1
         root = np.sqrt(no) * turn * correlation_root(0.6 * (noise == "coloured"), m)
@@ -74,11 +99,14 @@ def draw(
     return Samples(y.astype(dtype), h.astype(dtype), s.astype(dtype), x, points)
 
 
-def noise_for(ser: float, n: int, m: int, bits: int = 4, **channel: float) -> float:
+def noise_for(
+    ser: float, n: int, m: int, bits: int = 4, h: np.ndarray | None = None, **channel: float
+) -> float:
     """The white noise variance at which LMMSE has about this SER, by the Gaussian error formula."""
     from scipy import optimize, special
 
-    h = channels(np.random.default_rng(1), max(4000 // n**2, 3) * 4, n, m, **channel)
+    if h is None:
+        h = channels(np.random.default_rng(1), max(4000 // n**2, 3) * 4, n, m, **channel)
     values, vectors = np.linalg.eigh(h.conj().swapaxes(1, 2) @ h)
 
     def excess(log_no: float) -> float:

@@ -15,7 +15,10 @@ def report(name: str, rows: Iterable[Row], folder: Path) -> list[Row]:
     for row in rows:
         if not done or list(row) != list(done[-1]):
             print("\n| " + " | ".join(row) + " |\n" + "|---" * len(row) + "|")
-        cells = (f"{x:.3g}" if isinstance(x, float) else str(x) for x in row.values())
+        cells = (
+            f"{x:.3g}" if isinstance(x, float) else str("" if x is None else x)
+            for x in row.values()
+        )
         print("| " + " | ".join(cells) + " |", flush=True)
         done.append(row)
         write_atomically(folder / f"{name}.csv", csv_bytes(done))

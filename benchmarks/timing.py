@@ -1,4 +1,4 @@
-"""Times compiled functions side by side, and finds the memory that they take."""
+"""Times functions side by side, and finds the memory that they take."""
 
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -7,72 +7,63 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-MODES = ("graph", "xla")
-_ROUNDS, _SLICE = 7, 0.1  # each contender runs for a slice of seconds in each round
-_HOPELESS = 4  # a mode this many times slower than its twin is timed in one round only
+Function = Callable[..., Any]
+
+_ROUNDS, _SLICE = 5, 0.04  # each contender runs for a slice of seconds in each round
+_SLOW = 0.5  # seconds; a call that takes longer is timed in two rounds only
 
 
 class Timing(NamedTuple):
-    mode: str
     seconds: float  # the median over the rounds, of one call
     first_call: float  # tracing and compiling included
     output: Any
-    function: Callable[..., Any]
-    peak: str  # MiB
 
 
-def _call(function: Callable[..., Any], inputs: Sequence[Any]) -> tuple[float, Any]:
+def _call(function: Function, inputs: Sequence[Any]) -> tuple[float, Any]:
     began = time.perf_counter()
     output = tf.nest.map_structure(np.asarray, function(*inputs))
     return time.perf_counter() - began, output
 
 
-def compiled(function: Callable[..., Any], mode: str) -> Callable[..., Any]:
+def compiled(function: Function, mode: str) -> Function:
+    if mode == "eager":
+        return function
     return tf.function(lambda *inputs: function(*inputs), jit_compile=mode == "xla")
 
 
-def _peak_mebibytes(function: Callable[..., Any], inputs: Sequence[Any]) -> str:
-    """What one call takes from TensorFlow's allocator, which serves XLA too, beyond its inputs."""
-    try:
-        tf.config.experimental.reset_memory_stats("CPU:0")
-    except ValueError:  # only oneDNN's allocator keeps count
-        return "? (set TF_ENABLE_ONEDNN_OPTS=1)"
-    before = tf.config.experimental.get_memory_info("CPU:0")["current"]
-    _call(function, inputs)
-    return str(round((tf.config.experimental.get_memory_info("CPU:0")["peak"] - before) / 2**20))
-
-
-def race(
-    contenders: Mapping[Any, Callable[..., Any]],
-    inputs: Sequence[Any] | Mapping[Any, Sequence[Any]],
-    modes: Sequence[str] = MODES,
-) -> dict[Any, dict[str, Timing]]:
-    """Each contender in each mode. They take turns, so that a busy spell slows them all.
-
-    `inputs` are the same for all, or given for each contender.
-    """
-    tensors = tf.nest.map_structure(tf.constant, inputs)
-    given = tensors if isinstance(inputs, Mapping) else dict.fromkeys(contenders, tensors)
-    entries = {(name, mode): compiled(f, mode) for name, f in contenders.items() for mode in modes}
-    first = {key: _call(function, given[key[0]]) for key, function in entries.items()}
-    times: dict[tuple[Any, str], list[float]] = {key: [] for key in entries}
+def race(contenders: Mapping[Any, Function], inputs: Sequence[Any]) -> dict[Any, Timing]:
+    """The contenders take turns, so that a busy spell slows them all."""
+    inputs = [tf.convert_to_tensor(x) for x in inputs]
+    first = {name: _call(function, inputs) for name, function in contenders.items()}
+    times: dict[Any, list[float]] = {name: [] for name in contenders}
     for number in range(_ROUNDS):
-        for (name, mode), function in entries.items():
-            own = times[name, mode]
-            if number >= 1 and min(own) > _HOPELESS * min(min(times[name, x]) for x in modes):
-                continue
-            calls = [_call(function, given[name])[0]]
-            while sum(calls) < _SLICE:
-                calls.append(_call(function, given[name])[0])
-            own.append(float(np.median(calls)))
-
-    def timing(name: Any, mode: str) -> Timing:
-        function, seconds = entries[name, mode], float(np.median(times[name, mode]))
-        peak = _peak_mebibytes(function, given[name])
-        return Timing(mode, seconds, *first[name, mode], function, peak)
-
-    return {name: {mode: timing(name, mode) for mode in modes} for name in contenders}
+        for name, function in contenders.items():
+            if number < 2 or min(times[name]) < _SLOW:
+                calls = [_call(function, inputs)[0]]
+                while sum(calls) < _SLICE:
+                    calls.append(_call(function, inputs)[0])
+                times[name].append(float(np.median(calls)))
+    return {name: Timing(float(np.median(times[name])), *first[name]) for name in contenders}
 
 
-def faster(timings: Mapping[str, Timing]) -> Timing:
-    return min(timings.values(), key=lambda timing: timing.seconds)
+class Peer:
+    """One of Sionna's functions in its faster mode.
+
+    On a CPU, XLA can take it many seconds a call. It is left out for a `kind` of input once it has
+    been three times slower than graph mode there.
+    """
+
+    hopeless: set[Any] = set()  # noqa: RUF012
+
+    def __init__(self, function: Function) -> None:
+        self._modes = {mode: compiled(function, mode) for mode in ("graph", "xla")}
+
+    def race(
+        self, others: Mapping[Any, Function], inputs: Sequence[Any], kind: Any
+    ) -> tuple[Timing, dict[Any, Timing]]:
+        modes = ["graph"] if kind in self.hopeless else ["graph", "xla"]
+        found = race({**{(self, mode): self._modes[mode] for mode in modes}, **others}, inputs)
+        own = [found.pop((self, mode)) for mode in modes]
+        if own[-1].seconds > 3 * own[0].seconds:
+            self.hopeless.add(kind)
+        return min(own, key=lambda timing: timing.seconds), found

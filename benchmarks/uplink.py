@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 import tensorflow as tf
-from sionna.phy import channel, mapping, mimo, ofdm
+from sionna.phy import channel, config, mapping, mimo, nr, ofdm
 from sionna.phy.channel import tr38901
 from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
 
@@ -17,6 +17,25 @@ ISOLATION_DB = 10
 
 def array(antennas: int) -> tr38901.AntennaArray:
     return tr38901.AntennaArray(1, antennas // 2, "dual", "cross", "omni", CARRIER)
+
+
+def pusch_slot(users: int, layers: int, antennas: int, batch: int = 4) -> tuple[Any, Any, tuple]:
+    """The grid, the streams and an OFDM detector's arguments: UMi, 64-QAM, 16 resource blocks."""
+    config.seed, settings = 1, []
+    for user in range(users):
+        own = nr.PUSCHConfig(num_antenna_ports=layers, num_layers=layers, n_size_bwp=16)
+        own.dmrs.length, own.dmrs.additional_position, own.tb.mcs_index = 2, 1, 20
+        own.dmrs.dmrs_port_set = list(range(user * layers, (user + 1) * layers))
+        settings.append(own)
+    transmitter = nr.PUSCHTransmitter(settings)
+    grid, no = transmitter.resource_grid, np.float32(0.01)
+    terminal = tr38901.AntennaArray(1, layers, "single", "V", "omni", CARRIER)
+    ends = {"ut_array": terminal, "bs_array": array(antennas), "direction": "uplink"}
+    model = tr38901.UMi(CARRIER, "low", **ends, enable_pathloss=False, enable_shadow_fading=False)
+    model.set_topology(*channel.gen_single_sector_topology(batch, users, "umi"))
+    y = channel.OFDMChannel(model, grid, normalize_channel=True)(transmitter(batch)[0], no)
+    estimates = nr.PUSCHLSChannelEstimator(grid, 2, 1, 2, "lin")(y, no)
+    return grid, mimo.StreamManagement(np.ones((1, users), int), layers), (y, *estimates, no)
 
 
 class Uplink:

@@ -8,7 +8,8 @@ line, `theory` and saved sweep results start at once.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from . import _environment, _registry
+from . import _registry
+from .backend import environment as _environment
 
 if TYPE_CHECKING:
     from . import theory
@@ -16,10 +17,10 @@ if TYPE_CHECKING:
     from .layers.oamp import OAMPDetector
     from .layers.ode import ODEMMSEDetector, TODEMMSEDetector
     from .layers.rkcd import RKCDDetector
+    from .links.link import MIMOLink
     from .schedules import ExponentialSchedule, InverseSchedule, Schedule
-    from .simulation.link import MIMOLink
-    from .simulation.results import SweepResult, load_sweep
-    from .simulation.runner import sweep
+    from .sweeps.results import SweepResult, load_sweep
+    from .sweeps.runner import sweep
 
 __version__ = "0.1.0"
 
@@ -44,10 +45,10 @@ _HOMES = {
     "Schedule": "schedules",
     "InverseSchedule": "schedules",
     "ExponentialSchedule": "schedules",
-    "MIMOLink": "simulation.link",
-    "SweepResult": "simulation.results",
-    "load_sweep": "simulation.results",
-    "sweep": "simulation.runner",
+    "MIMOLink": "links.link",
+    "SweepResult": "sweeps.results",
+    "load_sweep": "sweeps.results",
+    "sweep": "sweeps.runner",
 }
 
 

@@ -9,9 +9,10 @@ from fractions import Fraction
 from pathlib import Path
 from typing import Any, NoReturn
 
-from . import __version__, _checks, _quiet, experiments
-from .simulation import memory
-from .simulation.settings import CHANNELS, KRONECKER_DEFAULT, MODULATIONS, Settings
+from . import __version__, _checks, experiments
+from .backend import startup
+from .sweeps import memory
+from .sweeps.settings import CHANNELS, KRONECKER_DEFAULT, MODULATIONS, Settings
 
 PROGRAM = "sionna-odemmse"
 _MAX_POINTS = 1000
@@ -143,11 +144,11 @@ def _sweep(options: argparse.Namespace) -> None:
         values["ebno_db"] = [value for group in options.ebno_db for value in group]
     settings = Settings(**values)
     folder = options.out or Path("sweep-results", settings.folder_name())
-    from .simulation import runner
+    from .sweeps import runner
 
     if options.scheduler is None:
         memory.check_fits(settings)
-        _quiet.start_tensorflow()
+        startup.start_quietly()
     result = runner.run(settings, folder.expanduser(), options.scheduler, not options.quiet)
     print(f"\n{result.table()}\n\nWrote {folder / runner.CSV_NAME} and {folder / runner.PLOT_NAME}")
 
@@ -157,7 +158,7 @@ def _reproduce(options: argparse.Namespace) -> None:
     _checks.integer("seed", options.seed, 0)
     folder = options.out.expanduser()
     folder.mkdir(parents=True, exist_ok=True)
-    _quiet.start_tensorflow()
+    startup.start_quietly()
     for name in dict.fromkeys(names or experiments.CATALOGUE):
         findings = experiments.reproduce(
             name, folder, options.full, options.seed, not options.quiet

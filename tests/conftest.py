@@ -36,3 +36,18 @@ def pytest_collection_modifyitems(items):
 def seeded():
     keras.utils.set_random_seed(0)
     sionna.phy.config.seed = 0
+
+
+@pytest.fixture(params=["kernel", "portable"])
+def path(request, monkeypatch):
+    monkeypatch.setenv("SIONNA_ODEMMSE_KERNEL", str(int(request.param == "kernel")))
+
+
+@pytest.fixture
+def launches(monkeypatch):
+    """The threads that each run of a kernel was allowed."""
+    from sionna_odemmse.kernels import launch
+
+    seen, run = [], launch.run
+    monkeypatch.setattr(launch, "run", lambda *args: seen.append(args[1]) or run(*args))
+    return seen

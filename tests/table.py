@@ -1,6 +1,8 @@
 """The detectors under test. A new one needs a row in `LAYERS`, and the generic tests cover it."""
 
 import functools
+import os
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -32,6 +34,11 @@ SIZES = [
 
 def make(name, output="equalized", bits=4, **options):
     return LAYERS[name](output, num_bits_per_symbol=bits, **options)
+
+
+def portable():
+    """A context in which no call or trace uses a kernel."""
+    return mock.patch.dict(os.environ, SIONNA_ODEMMSE_KERNEL="0")
 
 
 def in_mode(function, mode, signature=None):

@@ -1,4 +1,4 @@
-"""Hard but valid input, in single precision and in every mode.
+"""Hard but valid input, in single precision and in every mode. XLA takes the portable path.
 
 All properties share one shape, so that each layer is compiled once.
 """

@@ -11,7 +11,7 @@ import time
 import pytest
 
 from sionna_odemmse import load_sweep, sweep
-from sionna_odemmse.simulation import runner
+from sionna_odemmse.sweeps import runner
 
 SETTINGS = {
     "detectors": ["ode:analog_noise=0.1"],

@@ -9,8 +9,8 @@ import pytest
 from sionna.phy import config
 
 from sionna_odemmse import MIMOLink, load_sweep, sweep
-from sionna_odemmse.simulation import batches, memory
-from sionna_odemmse.simulation.settings import Settings
+from sionna_odemmse.sweeps import batches, memory
+from sionna_odemmse.sweeps.settings import Settings
 
 from .test_link import rayleigh_ber
 

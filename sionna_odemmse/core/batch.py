@@ -3,8 +3,8 @@
 import math
 from typing import Any
 
-from . import ops
-from .ops import Tensor
+from ..backend import ops
+from ..backend.ops import Tensor
 
 Shape = list[Any]  # Python integers, and scalar tensors for dynamic dimensions
 
@@ -29,13 +29,6 @@ def broadcast(first: Shape, second: Shape) -> Shape:
 
     rank = max(len(first), len(second))
     return [merge(a, b) for a, b in zip(_pad(first, rank), _pad(second, rank), strict=True)]
-
-
-def widens(shape: Shape, other: Shape) -> bool:
-    """Whether broadcasting against `shape` would repeat a tensor of the `other` shape."""
-    rank = max(len(shape), len(other))
-    pairs = zip(_pad(shape, rank), _pad(other, rank), strict=True)
-    return any(_is_one(b) and not _is_one(a) for a, b in pairs)
 
 
 def batch_of(x: Tensor, core_rank: int) -> Shape:

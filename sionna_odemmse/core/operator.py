@@ -6,9 +6,8 @@ real products and sums vectorise several times better than complex ones.
 
 from typing import NamedTuple
 
-from . import ops
-from .ops import Tensor
-from .products import rows_times
+from ..backend import ops
+from ..backend.ops import Tensor
 
 # Up to this many streams the whole 2n × 2n real form is kept. Above it the product is limited by
 # memory traffic, and half of the form does the same work on twice the rows.
@@ -39,7 +38,7 @@ class Operator(NamedTuple):
     def __call__(self, rows: Tensor) -> Tensor:
         channels, count, width = ops.dims(rows)
         if self.form.shape[-1] == width:
-            return rows_times(rows, self.form)
+            return ops.matmul(rows, self.form)
         n = width // 2
         pairs = ops.concat([rows, rows[..., n:], -rows[..., :n]], -1)
         product = ops.matmul(ops.reshape(pairs, [channels, 2 * count, width]), self.form)

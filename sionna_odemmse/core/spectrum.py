@@ -3,11 +3,8 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from . import ops
-from .ops import Tensor
-
-_XLA_ACCURACY = 1e-8  # of its eigenvectors in double precision, whatever tolerance it is given
-_MAX_ANGLE = 1e-4  # whose fourth power is lost in rounding
+from ..backend import ops
+from ..backend.ops import Tensor
 
 
 class Response(NamedTuple):
@@ -15,19 +12,6 @@ class Response(NamedTuple):
 
     value: Tensor
     slope: Tensor
-
-
-def _refined(matrix: Tensor, values: Tensor, vectors: Tensor) -> Tensor:
-    """Turns the vectors by the small angles that first-order perturbation theory finds.
-
-    Pairs of almost equal eigenvalues, where that theory fails, stay as they are.
-    """
-    coupling = ops.matmul(vectors, ops.matmul(matrix, vectors), adjoint_a=True)
-    coupling = (coupling + ops.adjoint(coupling)) / 2
-    gap = values[:, None, :] - values[:, :, None]
-    small = ops.abs(coupling) < _MAX_ANGLE * ops.abs(gap)
-    angles = ops.keep(small, ops.times(coupling, 1 / ops.keep(small, gap, 1)))
-    return vectors + ops.matmul(vectors, angles + ops.matmul(angles, angles) / 2)
 
 
 class Spectrum:
@@ -41,8 +25,6 @@ class Spectrum:
     def __init__(self, matrix: Tensor) -> None:
         self._matrix = matrix
         values, self._vectors = ops.eigh(matrix)
-        if ops.under_xla() and ops.epsilon(values) < _XLA_ACCURACY:
-            self._vectors = _refined(ops.stop_gradient(matrix), values, self._vectors)
         self.values = ops.maximum(values, 0)
         self._weights = ops.abs2(self._vectors)
 

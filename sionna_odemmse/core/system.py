@@ -1,14 +1,12 @@
 """From (y, h, noise) to the normal equations G = HᴴH, b = Hᴴy."""
 
-import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
-from . import ops
+from .. import _numerics
+from ..backend import ops
+from ..backend.ops import Tensor
 from .batch import Layout, batch_of, broadcast
-from .noise import Noise, RowMap
-from .ops import Tensor
-from .products import gram_matrix, matched_filter
+from .noise import whiten
 
 
 @dataclass(frozen=True)
@@ -28,10 +26,12 @@ class System:
     noise: Tensor  # [C], σ²
     scale: Tensor  # [C]
     valid: Tensor  # [C, K]
-    antennas: int
     layout: Layout
-    # Maps unit-variance noise w [P, m] to its share σ·Hᴴw [C, P, n] of b.
-    matched_noise: Callable[[Tensor], Tensor]
+    channel: Tensor  # [C, m, n], the whitened H, not divided by anything
+
+    @property
+    def antennas(self) -> int:
+        return int(self.channel.shape[-2])
 
     @property
     def streams(self) -> int:
@@ -50,8 +50,7 @@ class System:
     @property
     def rounding(self) -> float:
         """How far rounding can move an eigenvalue of G once its diagonal is scaled to 1."""
-        growth = math.sqrt(self.streams) * (4 + math.sqrt(self.antennas) / 2)
-        return ops.epsilon(self.gram) * growth
+        return _numerics.rounding(ops.epsilon(self.gram), self.streams, self.antennas)
 
     def loading(self, eta: Tensor) -> Tensor:
         """[C, n]: η [C] for each stream, raised where G + ηI could round to a singular matrix."""
@@ -60,42 +59,21 @@ class System:
 
 def negligible(like: Tensor) -> float:
     """A relative power that counts as none, and whose reciprocal is still safe to compute with."""
-    return 1e-18 if ops.is_single(like) else 1e-60
+    return _numerics.negligible(ops.epsilon(like))
 
 
-def normal_equations(y: Tensor, h: Tensor, noise: Noise) -> System:
+def normal_equations(y: Tensor, h: Tensor, noise: Tensor) -> System:
     """Whiten and correlate y [..., m] and h [..., m, n], whose batch shapes broadcast."""
-    layout = Layout(broadcast(batch_of(h, 2), batch_of(noise.variance, 0)), batch_of(y, 1))
-
-    def correlate(rows: Tensor, channel: Tensor) -> Tensor:
-        """Hᴴ·row for rows [..., m], with one product for all the rows that share an H."""
-        own = Layout(batch_of(channel, 2), batch_of(rows, 1))
-        return own.unfold(matched_filter(own.fold(rows), own.fold_channels(channel, 2)))
-
-    def products(whiten: RowMap) -> tuple[Tensor, Tensor, Tensor]:
-        received, channel = whiten(y[..., None])[..., 0], whiten(h)
-        return (
-            layout.fold_channels(gram_matrix(channel), 2),
-            layout.fold(correlate(received, channel)),
-            layout.fold(ops.sum(ops.abs2(received), -1, keepdims=True))[..., 0],
-        )
-
-    gram, matched, energy = noise.whiten(products, batch_of(h, 2))
-    power = ops.real(ops.diagonal(gram))
-    variance = layout.fold_channels(noise.variance, 0)
+    y, h, variance = whiten(y, h, noise)
+    layout = Layout(broadcast(batch_of(h, 2), batch_of(variance, 0)), batch_of(y, 1))
+    y, h, variance = layout.fold(y), layout.fold_channels(h, 2), layout.fold_channels(variance, 0)
+    gram, matched = ops.gram(h), ops.conj(ops.matmul(ops.conj(y), h))
+    power, energy = ops.real(ops.diagonal(gram)), ops.sum(ops.abs2(y), -1)
     sound = ops.is_finite(ops.sum(power, -1) + variance)
     valid = sound[:, None] & ops.is_finite(energy)
     power, variance = ops.keep(sound, power), ops.keep(sound, variance, 1)
     scale = ops.stop_gradient(ops.maximum(ops.max(power, -1), variance))
     scale = ops.keep(ops.is_finite(1 / scale), scale, 1)
-
-    def matched_noise(w: Tensor) -> Tensor:
-        rows = noise.whiten(
-            lambda whiten: layout.fold_channels(ops.conj(ops.matmul(ops.conj(w), whiten(h))), 2),
-            batch_of(h, 2),
-        )
-        deviation = ops.sqrt(variance / scale + negligible(scale) ** 2) * ops.rsqrt(scale)
-        return ops.times(ops.keep(sound, rows), deviation[:, None, None])
 
     inverse = 1 / scale[:, None, None]
     gram = ops.times(ops.keep(sound, gram), inverse)
@@ -108,7 +86,6 @@ def normal_equations(y: Tensor, h: Tensor, noise: Noise) -> System:
         noise=variance / scale,
         scale=scale,
         valid=valid,
-        antennas=h.shape[-2],
         layout=layout,
-        matched_noise=matched_noise,
+        channel=ops.keep(sound, h),
     )

@@ -7,7 +7,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from ..core import ops
+from ..backend import ops
 from ..layers.base import Detector
 
 

@@ -8,24 +8,20 @@ from typing import Any, NamedTuple, Self
 import keras
 import numpy as np
 import sionna.phy
-import tensorflow as tf
 from sionna.phy.mapping import Constellation
 
 from .. import _checks
-from ..core import ops
-from ..core.noise import Noise
-from ..core.ops import Tensor
+from ..backend import ops
+from ..backend.ops import Tensor
 from ..core.system import System, normal_equations
-from . import demapping, inputs, pieces
+from ..kernels.job import CONVERGED, Job
+from . import constellations, demapping, inputs, paths
 
 # The layout of `get_config`. A release that changes it must still read every earlier one.
 CONFIG_VERSION = 1
 
-_CDTYPES = {"single": tf.complex64, "double": tf.complex128}
+_FLOATS = {"single": "float32", "double": "float64"}
 _KERAS_ARGUMENTS = ("name", "trainable", "dtype", "activity_regularizer")
-
-# The core is written with explicit graph control flow, so AutoGraph would only slow the tracing.
-no_autograph = tf.autograph.experimental.do_not_convert
 
 
 class Convergence(NamedTuple):
@@ -81,7 +77,7 @@ class Detector(keras.layers.Layer):
     ) -> None:
         self._check_keywords(kwargs)
         precision = _resolve_precision(precision, kwargs.pop("dtype", None))
-        super().__init__(dtype=_CDTYPES[precision].real_dtype.name, autocast=False, **kwargs)
+        super().__init__(dtype=_FLOATS[precision], autocast=False, **kwargs)
         self._precision = precision
         self._output = _checks.choice("output", output, ("bit", "symbol", "equalized"))
         self._method = _checks.choice("demapping_method", demapping_method, ("app", "maxlog"))
@@ -93,8 +89,8 @@ class Detector(keras.layers.Layer):
         self._constellation = None
         described = num_bits_per_symbol is not None or constellation is not None
         if described or output != "equalized" or self._needs_constellation:
-            with tf.init_scope():
-                self._constellation = demapping.make_constellation(
+            with ops.outside_graph():
+                self._constellation = constellations.make_constellation(
                     constellation_type, num_bits_per_symbol, constellation, precision
                 )
                 self._demapping = demapping.Demapping(
@@ -136,14 +132,14 @@ class Detector(keras.layers.Layer):
         """`max_iter`, if the solver is meant to converge within it."""
         return None
 
-    def _in_pieces(self) -> bool:
-        """Whether `_detect` is fit for `pieces.run`."""
-        return False
+    def _job(self, n: int, m: int) -> Job | None:
+        """The same detector as a kernel's job, if there is one for these settings."""
+        return None
 
     def build(self, y_shape: Any = None) -> None:
         """No weight depends on the input's shape."""
 
-    @no_autograph
+    @ops.as_written
     def __call__(self, y: Any, h: Any = None, s: Any = None, **kwargs: Any) -> Any:
         # Keras takes only tensors by position, and would round NumPy arrays to its own dtype.
         y, h = _for_keras("y", y), _for_keras("h", h)
@@ -157,59 +153,81 @@ class Detector(keras.layers.Layer):
         )
         return super().__call__(y, h, **kwargs)
 
-    @no_autograph
+    @ops.as_written
     def call(
         self, y: Tensor, h: Tensor, s: Any = None, *, no: Any = None, precision: str | None = None
     ) -> Any:
         """Detect. `precision`, as Sionna passes it to an equalizer, is that of `x_hat`."""
-        wanted = _CDTYPES[_checks.choice("precision", precision or self.precision, _CDTYPES)]
+        wanted = ops.COMPLEX[_checks.choice("precision", precision or self.precision, ops.COMPLEX)]
 
-        def detect(y: Tensor, h: Tensor, noise: Noise) -> tuple[Tensor, Tensor, Tensor]:
-            system = normal_equations(y, h, noise)
-            found, unfold = self._detect(system), system.layout.unfold
-            valid = _usable(system, found.stable, found.x_hat)
-            valid &= ops.all(ops.is_finite(found.no_eff), -1)
-            self._warn_if_unconverged(valid & ~found.converged)
-            return unfold(found.x_hat), unfold(found.no_eff), unfold(valid)
+        cdtype = ops.COMPLEX["double"] if self.precision == "double" else wanted
+        given = inputs.prepare(y, h, s, no, cdtype)
+        job, fused = self._job_for(given[1]), None
+        if job is not None and self._output != "equalized":
+            fused = self._demapping.added_to(job)
+        portable = self._equalized if fused is None else self._demapped
+        found, unconverged = paths.run(fused or job, portable, given)
+        if unconverged:
+            self._warn_of_limit()
+        if fused is not None:
+            return ops.cast(found, self._demapping.spec()[1])
+        x_hat, no_eff = found[0], ops.real(found[1])
+        if self._output == "equalized":
+            return ops.cast(x_hat, wanted), ops.cast(no_eff, ops.real_dtype(wanted))
+        return self._demapping(x_hat, no_eff)
 
-        given = inputs.prepare(y, h, s, no, tf.complex128 if self.precision == "double" else wanted)
-        x_hat, no_eff, valid = pieces.run(detect, *given) if self._in_pieces() else detect(*given)
-        if self._output != "equalized":
-            return self._demapping(x_hat, no_eff, valid)
-        return (
-            tf.cast(ops.keep(valid, x_hat, complex(math.nan, math.nan)), wanted),
-            tf.cast(ops.keep(valid, no_eff, math.nan), wanted.real_dtype),
-        )
+    def _job_for(self, h: Tensor) -> Job | None:
+        return self._job(h.shape[-1], h.shape[-2])
 
-    @no_autograph
+    def _equalized(self, y: Tensor, h: Tensor, noise: Tensor) -> list[Tensor]:
+        """The portable path to x_hat and no_eff, stacked, and the report."""
+        system = normal_equations(y, h, noise)
+        found, unfold = self._detect(system), system.layout.unfold
+        finite = ops.is_finite(ops.real(found.x_hat) + ops.imag(found.x_hat) + found.no_eff)
+        valid = unfold(system.valid & found.stable[:, None] & ops.all(finite, -1))
+        x_hat = ops.keep(valid, unfold(found.x_hat), complex(math.nan, math.nan))
+        no_eff = ops.keep(valid, unfold(found.no_eff), math.nan)
+        return [
+            ops.stack([x_hat, ops.to_complex(no_eff)]),
+            paths.report(
+                unfold(found.iterations), unfold(found.converged), valid, found.no_eff.dtype
+            ),
+        ]
+
+    def _demapped(self, *given: Tensor) -> list[Tensor]:
+        found, report = self._equalized(*given)
+        return [ops.cast(self._demapping(found[0], ops.real(found[1])), report.dtype), report]
+
+    @ops.as_written
     def estimate(self, y: Any, h: Any, s: Any = None, *, no: Any = None) -> Tensor:
         """The paper's raw, biased estimate x, [..., n]."""
         system = self._system(y, h, s, no)
         x, stable = self._estimate(system)
         return self._unfold_states(system, x[None], stable)[0]
 
-    @no_autograph
+    @ops.as_written
     def convergence(self, y: Any, h: Any, s: Any = None, *, no: Any = None) -> Convergence:
         """The iterations that a call spends on each sample, and whether that sample converged."""
-        system = self._system(y, h, s, no)
-        found = self._detect(system)
-        converged = found.converged & _usable(system, found.stable, found.x_hat)
-        return Convergence(system.layout.unfold(found.iterations), system.layout.unfold(converged))
+        given = inputs.prepare(y, h, s, no, ops.COMPLEX[self.precision])
+        report, _ = paths.run(self._job_for(given[1]), self._equalized, given, paths.REPORT)
+        return Convergence(
+            ops.cast(report[..., 0], ops.int32), ops.equal(report[..., 1], CONVERGED)
+        )
 
     def _system(self, y: Any, h: Any, s: Any, no: Any) -> System:
-        return normal_equations(*inputs.prepare(y, h, s, no, _CDTYPES[self.precision]))
+        return normal_equations(*inputs.prepare(y, h, s, no, ops.COMPLEX[self.precision]))
 
     @staticmethod
     def _unfold_states(system: System, states: Tensor, stable: Tensor) -> Tensor:
         """[T, C, K, n] → [T, ..., n], with NaN for the samples that cannot be trusted."""
-        states = tf.transpose(states, [1, 2, 0, 3])
+        states = ops.transpose(states, [1, 2, 0, 3])
         states = ops.keep(system.valid & stable[:, None], states, complex(math.nan, math.nan))
         rank = len(system.layout.shape)
-        return tf.transpose(system.layout.unfold(states), [rank, *range(rank), rank + 1])
+        return ops.transpose(system.layout.unfold(states), [rank, *range(rank), rank + 1])
 
-    def _warn_if_unconverged(self, unconverged: Tensor) -> None:
+    def _warn_of_limit(self) -> None:
         limit = self._iteration_limit()
-        if limit is not None and tf.executing_eagerly() and ops.any(unconverged):
+        if limit is not None:
             warnings.warn(
                 f"{type(self).__name__} reached max_iter={limit} before every sample had "
                 "converged. no_eff counts the remaining error; `convergence` shows which samples.",
@@ -224,12 +242,11 @@ class Detector(keras.layers.Layer):
         given = {"y": y, "h": h, "s": s, "no": no}
         batch, _, n = inputs.check_shapes(*(inputs.shape_of(*item) for item in given.items()))
         if self._output == "equalized":
-            cdtype = _CDTYPES[precision or self.precision]
-            return tuple(
-                keras.KerasTensor((*batch, n), d.name) for d in (cdtype, cdtype.real_dtype)
-            )
+            cdtype = ops.COMPLEX[precision or self.precision]
+            dtypes = (ops.numpy_dtype(d).name for d in (cdtype, ops.real_dtype(cdtype)))
+            return tuple(keras.KerasTensor((*batch, n), dtype) for dtype in dtypes)
         axes, dtype = self._demapping.spec()
-        return keras.KerasTensor((*batch, n, *axes), dtype.name)
+        return keras.KerasTensor((*batch, n, *axes), ops.numpy_dtype(dtype).name)
 
     def get_config(self) -> dict[str, Any]:
         config = super().get_config()
@@ -243,7 +260,7 @@ class Detector(keras.layers.Layer):
             "demapping_method": self._method,
             "constellation_type": self._constellation_type,
             "num_bits_per_symbol": bits,
-            "constellation": None if given is None else demapping.constellation_to_config(given),
+            "constellation": None if given is None else constellations.to_config(given),
             "hard_out": self._hard_out,
             "precision": self.precision,
             **self._options(),
@@ -259,20 +276,15 @@ class Detector(keras.layers.Layer):
                 f"formats up to {CONFIG_VERSION}. Upgrade the package."
             )
         if config.get("constellation") is not None:
-            config["constellation"] = demapping.constellation_from_config(config["constellation"])
+            config["constellation"] = constellations.from_config(config["constellation"])
         return cls(**config)
-
-
-def _usable(system: System, stable: Tensor, x: Tensor) -> Tensor:
-    """[C, K]: the samples whose input was valid and whose solver stayed finite."""
-    return system.valid & stable[:, None] & ops.is_finite(ops.sum(ops.real(x) + ops.imag(x), -1))
 
 
 def _for_keras(name: str, value: Any) -> Any:
     if value is None or isinstance(value, keras.KerasTensor):
         return value
     if isinstance(value, keras.Variable):
-        return tf.convert_to_tensor(value)
+        return ops.as_tensor(value)
     if isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool):
         return float(value)  # stays a plain number in a saved functional model
     return inputs.as_tensor(name, value)
@@ -291,4 +303,4 @@ def _resolve_precision(precision: str | None, dtype: Any) -> str:
         return implied
     if precision is None:
         return str(sionna.phy.config.precision)
-    return _checks.choice("precision", precision, _CDTYPES)
+    return _checks.choice("precision", precision, ops.COMPLEX)

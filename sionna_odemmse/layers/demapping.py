@@ -1,15 +1,18 @@
-"""From (x_hat, no_eff) to what Sionna's LinearDetector returns, by Sionna's own demappers."""
+"""From (x_hat, no_eff) to what Sionna's LinearDetector returns."""
 
+import functools
 import math
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
-import tensorflow as tf
 from sionna.phy.mapping import Constellation, Demapper, SymbolDemapper
 
-from .. import _checks
-from ..core import ops
-from ..core.ops import Tensor
+from ..backend import ops
+from ..backend.ops import Tensor
+from ..core.alphabet import Alphabet, Axes
+from ..core.system import negligible
+from ..kernels.job import APP, HARD_APP, HARD_MAXLOG, MAXLOG, Job
+from ..soft import axes as by_axis
 
 
 class _Transmitted(Constellation):
@@ -25,100 +28,60 @@ class _Transmitted(Constellation):
         super().__init__("custom", source.num_bits_per_symbol, placeholder, precision=precision)
 
     def _get_points(self) -> Tensor:
-        return tf.cast(self._source(), self.cdtype)
+        return ops.cast(self._source(), self.cdtype)
 
     points = property(_get_points, Constellation.points.fset)
 
 
-def make_constellation(kind: Any, bits: Any, constellation: Any, precision: str) -> Constellation:
-    """The constellation that the three arguments of a Sionna detector describe."""
-    if constellation is not None:
-        if not isinstance(constellation, Constellation):
-            raise TypeError(
-                "`constellation` must be a sionna.phy.mapping.Constellation, but got "
-                f"{type(constellation).__name__}. Wrap points as "
-                'Constellation("custom", num_bits_per_symbol, points).'
-            )
-        if bits not in (None, constellation.num_bits_per_symbol):
-            raise ValueError(
-                f"`num_bits_per_symbol` is {bits}, but `constellation` has "
-                f"{constellation.num_bits_per_symbol}. Leave it out."
-            )
-        return constellation
-    if kind == "custom":
-        raise ValueError('`constellation` must be given when constellation_type is "custom".')
-    _checks.choice("constellation_type", kind, ("qam", "pam", "custom"))
-    if bits is None:
-        raise ValueError(
-            "`num_bits_per_symbol` (4 for 16-QAM, say) or `constellation` is needed, but got "
-            "neither."
-        )
-    if _checks.integer("num_bits_per_symbol", bits) % 2 and kind == "qam":
-        raise ValueError(
-            f"`num_bits_per_symbol` must be even for QAM, but got {bits}. For BPSK, use "
-            'constellation_type="pam".'
-        )
-    return Constellation(kind, bits, precision=precision)
-
-
-def constellation_to_config(constellation: Constellation) -> dict[str, Any]:
-    config = {
-        "constellation_type": constellation.constellation_type,
-        "num_bits_per_symbol": constellation.num_bits_per_symbol,
-        "normalize": constellation.normalize,
-        "center": constellation.center,
-        "precision": constellation.precision,
-    }
-    if constellation.constellation_type == "custom":
-        if tf.is_symbolic_tensor(constellation.points):
-            raise ValueError(
-                "`constellation` cannot be saved, because its points were last set inside a "
-                "graph. Assign their current value to `constellation.points` first."
-            )
-        points = constellation.points.numpy()
-        config["points"] = {"real": points.real.tolist(), "imag": points.imag.tolist()}
-        config["trainable"] = isinstance(constellation.points, tf.Variable)
-    return config
-
-
-def constellation_from_config(config: dict[str, Any]) -> Constellation:
-    config = dict(config)
-    trainable = config.pop("trainable", False)
-    if "points" in config:
-        points = np.array(config["points"]["real"]) + 1j * np.array(config["points"]["imag"])
-        config["points"] = points
-    constellation = Constellation(**config)
-    if trainable:
-        constellation.points = tf.Variable(constellation.points)
-    return constellation
-
-
 class Demapping:
-    """One detector's demapper."""
+    """One detector's demapper: our own for PAM and square QAM, and Sionna's for other points."""
 
     def __init__(
         self, output: str, method: str, constellation: Constellation, hard_out: bool, precision: str
     ) -> None:
-        self._bits, self._hard_out = output == "bit", hard_out
-        self.constellation = _Transmitted(constellation, precision)
-        options = {
-            "constellation": self.constellation,
-            "hard_out": hard_out,
-            "precision": precision,
-        }
-        self._demapper = Demapper(method, **options) if self._bits else SymbolDemapper(**options)
+        self._bits, self._method, self._hard_out = output == "bit", method, hard_out
+        self._cdtype = ops.COMPLEX[precision]
+        self._constellation = _Transmitted(constellation, precision)
+        count = {"pam": 1, "qam": 2}.get(constellation.constellation_type)
+        self._axes = None if count is None else Axes.of(np.asarray(constellation.points), count)
+        if self._axes is None:
+            options = {"constellation": self._constellation, "hard_out": hard_out}
+            kind = functools.partial(Demapper, method) if self._bits else SymbolDemapper
+            self._demapper = kind(**options, precision=precision)
 
-    def spec(self) -> tuple[tuple[int, ...], tf.DType]:
+    def alphabet(self, dtype: ops.DType) -> Alphabet:
+        return Alphabet(ops.cast(self._constellation.points, dtype), self._axes)
+
+    def spec(self) -> tuple[tuple[int, ...], ops.DType]:
         """The axes that the output has after the stream axis, and its dtype."""
         if self._bits:
-            return (self.constellation.num_bits_per_symbol,), self.constellation.rdtype
+            return (self._constellation.num_bits_per_symbol,), ops.real_dtype(self._cdtype)
         if self._hard_out:
-            return (), tf.int32
-        return (self.constellation.num_points,), self.constellation.rdtype
+            return (), ops.int32
+        return (self._constellation.num_points,), ops.real_dtype(self._cdtype)
 
-    def __call__(self, x_hat: Tensor, no_eff: Tensor, valid: Tensor) -> Tensor:
-        """Demap [..., n]. Samples that are not `valid` [...] give NaN, or the symbol index −1."""
-        axes, dtype = self.spec()
-        result = self._demapper(ops.keep(valid, x_hat), ops.keep(valid, no_eff, 1))
-        result = tf.reshape(result, [*ops.dims(x_hat), *axes])
-        return ops.keep(valid, result, -1 if dtype.is_integer else math.nan)
+    def added_to(self, job: Job) -> Job | None:
+        """The job that also demaps, if a kernel can."""
+        if self._axes is None or not self._bits:
+            return None
+        outputs = (HARD_APP, HARD_MAXLOG) if self._hard_out else (APP, MAXLOG)
+        output = outputs[self._method == "maxlog"]
+        return replace(job, output=output, levels=self._axes.levels, axes=self._axes.number)
+
+    def __call__(self, x_hat: Tensor, no_eff: Tensor) -> Tensor:
+        """Demap [..., n]. What is not finite gives NaN, or the symbol index −1."""
+        valid = ops.is_finite(ops.real(x_hat) + ops.imag(x_hat) + no_eff)
+        x_hat = ops.cast(ops.keep(valid, x_hat), self._cdtype)
+        no_eff = ops.cast(ops.keep(valid, no_eff, 1), ops.real_dtype(self._cdtype))
+        if self._axes is None:
+            result = ops.reshape(self._demapper(x_hat, no_eff), [*ops.dims(x_hat), *self.spec()[0]])
+        else:
+            result = self._by_axis(self._axes, x_hat, no_eff)
+        return ops.keep(valid, result, -1 if ops.is_integer(result) else math.nan)
+
+    def _by_axis(self, axes: Axes, x_hat: Tensor, no_eff: Tensor) -> Tensor:
+        logits = axes.logits(x_hat, ops.maximum(no_eff, negligible(no_eff)))
+        if not self._bits:
+            return (by_axis.symbols if self._hard_out else by_axis.symbol_logits)(axes, logits)
+        llrs = by_axis.llrs(axes, logits, self._method)
+        return ops.cast(llrs > 0, llrs.dtype) if self._hard_out else llrs

@@ -3,35 +3,35 @@
 from typing import Any
 
 import numpy as np
-import tensorflow as tf
 
-from ..core.noise import Noise
-from ..core.ops import Tensor
+from ..backend import ops
+from ..backend.ops import Tensor
+from ..core.noise import variances
 
 StaticShape = tuple[int | None, ...]
 
 
 def as_tensor(name: str, value: Any) -> Tensor:
     """Any numeric input as a tensor, with all the digits that it has."""
-    if tf.is_tensor(value):
-        tensor = tf.convert_to_tensor(value)
-        if tensor.dtype.is_complex or tensor.dtype.is_floating or tensor.dtype.is_integer:
-            return tensor
-        raise TypeError(f"`{name}` must be numeric, but got a tensor of {tensor.dtype.name}.")
+    if ops.is_tensor(value):
+        tensor = ops.as_tensor(value)
+        if ops.numpy_dtype(tensor.dtype).kind in "bO":
+            raise TypeError(f"`{name}` must be numeric, but got a tensor of {tensor.dtype!r}.")
+        return tensor
     try:
         array = np.asarray(value)
     except ValueError as error:
         raise ValueError(f"`{name}` must be a rectangular array of numbers: {error}") from error
     if array.dtype.kind not in "iufc":
         raise TypeError(f"`{name}` must be a numeric tensor or array, but got {value!r:.80}.")
-    return tf.constant(array)
+    return ops.as_tensor(array)
 
 
 def shape_of(name: str, value: Any) -> StaticShape | None:
     if value is None:
         return None
-    shape = value.shape if hasattr(value, "shape") else np.shape(value)
-    if isinstance(shape, tf.TensorShape) and shape.rank is None:
+    shape = ops.static_shape(value) if hasattr(value, "shape") else np.shape(value)
+    if shape is None:
         raise ValueError(f"`{name}` has an unknown rank. Set its shape with tf.ensure_shape.")
     return tuple(shape)
 
@@ -107,24 +107,27 @@ def _broadcast(name: str, shape: StaticShape, batch: StaticShape, source: str) -
     return tuple(merged)
 
 
-def prepare(y: Any, h: Any, s: Any, no: Any, cdtype: tf.DType) -> tuple[Tensor, Tensor, Noise]:
-    """A detector's inputs, checked and in the precision of `cdtype`."""
+def prepare(y: Any, h: Any, s: Any, no: Any, cdtype: ops.DType) -> list[Tensor]:
+    """y, h and the noise, checked and in the precision of `cdtype`.
+
+    The noise is a complex covariance, or else a real variance.
+    """
     given = {"y": y, "h": h, "s": s, "no": no}
     tensors = {key: None if x is None else as_tensor(key, x) for key, x in given.items()}
     batch, m, n = check_shapes(*(shape_of(key, x) for key, x in tensors.items()))
     y, h, s, no = tensors.values()
 
     def convert(x: Tensor, core: list[int]) -> Tensor:
-        x = tf.cast(x, cdtype if x.dtype.is_complex else cdtype.real_dtype)
-        return tf.ensure_shape(x, x.shape[: -len(core)] + core)
+        x = ops.cast(x if x.dtype.is_complex else ops.cast(x, ops.real_dtype(cdtype)), cdtype)
+        return ops.with_shape(x, [*x.shape[: -len(core)], *core])
 
-    if s is not None and s.shape.rank > 0:
-        noise = Noise.coloured(convert(s, [m, m]))
+    if s is not None and len(s.shape) > 0:
+        noise = convert(s, [m, m])
     else:
         name, variance = ("no", no) if s is None else ("s", s)
         if _is_column(tuple(variance.shape), batch):
             variance = variance[..., 0]
-        if variance.dtype.is_integer:
-            variance = tf.cast(variance, tf.float64)
-        noise = Noise.white(variance, name, cdtype.real_dtype)
-    return tf.cast(convert(y, [m]), cdtype), tf.cast(convert(h, [m, n]), cdtype), noise
+        if ops.is_integer(variance):
+            variance = ops.cast(variance, ops.float64)
+        noise = ops.cast(variances(variance, f"`{name}`"), ops.real_dtype(cdtype))
+    return [convert(y, [m]), convert(h, [m, n]), noise]

@@ -8,7 +8,9 @@ from sionna.phy.mapping import Constellation
 from .. import _checks
 from .._registry import PACKAGE
 from ..core.system import System
-from ..solvers.sor import JacobiSOR
+from ..kernels.job import SWEEPS, Job
+from ..solvers.problem import Regularisation
+from ..solvers.sor import JacobiSOR, relaxation_for
 from .linear import IterativeDetector
 
 
@@ -63,6 +65,14 @@ class JacobiSORDetector(IterativeDetector):
 
     def _iteration(self, system: System) -> JacobiSOR:
         return JacobiSOR(self.omega, self.symmetric)
+
+    def _job(self, n: int, m: int) -> Job | None:
+        if self.num_iter is not None or self.symmetric:
+            return None
+        omega = self.omega or relaxation_for(n, m)
+        return self._linear_job(
+            SWEEPS, Regularisation(self.eta), omega=omega, max_iter=self.max_iter
+        )
 
     def _options(self) -> dict[str, Any]:
         return {**super()._options(), "omega": self.omega, "symmetric": self.symmetric}

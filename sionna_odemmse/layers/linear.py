@@ -3,13 +3,15 @@
 from typing import Any
 
 from .. import _checks
-from ..core.ops import Tensor
+from ..backend import ops
+from ..backend.ops import Tensor
 from ..core.system import System
+from ..kernels.job import MAX_STREAMS, Job
 from ..soft import equalize, quality
 from ..solvers.driver import Method
 from ..solvers.iterative import Iterative
 from ..solvers.problem import LinearSolver, Regularisation, for_vectors
-from .base import Detection, Detector, no_autograph
+from .base import Detection, Detector
 
 
 def starts_at_matched_filter(init: str) -> bool:
@@ -27,8 +29,22 @@ class LinearDetector(Detector):
     def _solver(self, system: System) -> LinearSolver:
         raise NotImplementedError
 
+    def _filter_solver(self, system: System) -> LinearSolver:
+        """The solver of a call, which needs soft output as well as the estimate."""
+        return self._solver(system)
+
+    def _linear_job(self, solver: int, eta: Regularisation, **settings: Any) -> Job | None:
+        if self.soft_output == "fast":
+            return None
+        fixed = (eta.eta or 0.0) + (eta.extra if eta.extra >= 1e-60 else 0.0)
+        return Job(solver, eta=fixed, eta_per_noise=float(eta.eta is None), **settings)
+
     def _equalize(self, system: System) -> equalize.Result:
-        return equalize.equalize(system, self._solver(system), self.soft_output)
+        # A result must not depend on whether the kernel, whose soft output is exact, computed it.
+        n = system.streams
+        exact = n <= MAX_STREAMS and self._job(n, system.antennas) is not None
+        method = "exact" if exact else self.soft_output
+        return equalize.equalize(system, self._filter_solver(system), method)
 
     def _detect(self, system: System) -> Detection:
         (x, iterations, converged, stable), found = self._equalize(system)
@@ -39,7 +55,8 @@ class LinearDetector(Detector):
     def _estimate(self, system: System) -> tuple[Tensor, Tensor]:
         solver = self._solver(system)
         solution = solver.solve(for_vectors(solver.matrix(system), system.matched))
-        self._warn_if_unconverged(solution.stable & ~solution.converged)
+        if ops.is_eager() and ops.any(solution.stable & ~solution.converged):
+            self._warn_of_limit()
         return solution.x, solution.stable
 
     def _options(self) -> dict[str, Any]:
@@ -71,10 +88,7 @@ class IterativeDetector(LinearDetector):
     def _iteration_limit(self) -> int | None:
         return self.max_iter if self.num_iter is None else None
 
-    def _in_pieces(self) -> bool:
-        return not self.weights
-
-    @no_autograph
+    @ops.as_written
     def trajectory(self, y: Any, h: Any, s: Any = None, *, no: Any = None) -> Tensor:
         """Every iterate, the start included, [steps + 1, ..., n].
 

@@ -7,11 +7,11 @@ from sionna.phy.mapping import Constellation
 
 from .. import _checks
 from .._registry import PACKAGE
-from ..core import ops
-from ..core.ops import Tensor
+from ..backend import ops
+from ..backend.ops import Tensor
 from ..core.system import System
 from ..solvers import oamp
-from .base import Detection, Detector, no_autograph
+from .base import Detection, Detector
 
 # A sample has converged when the last iteration moved r by less than this share of τ².
 _SETTLED = 1e-2
@@ -61,11 +61,11 @@ class OAMPDetector(Detector):
             self.xi = self.add_weight((self.num_iter,), "zeros", name="xi")
 
     def _iteration(self, system: System) -> oamp.OAMP | oamp.OAMPNet2:
-        points = ops.cast(self._demapping.constellation.points, system.gram.dtype)
+        alphabet = self._demapping.alphabet(system.gram.dtype)
         if not self.learnable:
-            return oamp.OAMP(system, points)
+            return oamp.OAMP(system, alphabet)
         weights = (self.gamma, self.theta, self.phi, self.xi)
-        return oamp.OAMPNet2(system, points, [ops.cast(w, system.noise.dtype) for w in weights])
+        return oamp.OAMPNet2(system, alphabet, [ops.cast(w, system.noise.dtype) for w in weights])
 
     def _run(self, system: System) -> oamp.State:
         iteration = self._iteration(system)
@@ -80,7 +80,7 @@ class OAMPDetector(Detector):
     def _estimate(self, system: System) -> tuple[Tensor, Tensor]:
         return self._run(system).estimate, system.always
 
-    @no_autograph
+    @ops.as_written
     def trajectory(self, y: Any, h: Any, s: Any = None, *, no: Any = None) -> Tensor:
         """The posterior mean after each iteration, from the start at 0, [num_iter + 1, ..., n]."""
         system = self._system(y, h, s, no)

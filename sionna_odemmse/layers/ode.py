@@ -10,16 +10,16 @@ from sionna.phy.utils import complex_normal
 
 from .. import _checks, schedules
 from .._registry import PACKAGE
-from ..core import ops
-from ..core.ops import Tensor
+from ..backend import ops
+from ..backend.ops import Tensor
 from ..core.system import System
+from ..kernels.job import CHOLESKY, Job
 from ..schedules import ExponentialSchedule, InverseSchedule, Schedule
 from ..soft.equalize import Result
 from ..solvers.analog import AnalogNoise
 from ..solvers.flow_exact import ExactFlow, Flow
 from ..solvers.flow_stepped import SteppedFlow
 from ..solvers.problem import for_vectors
-from .base import no_autograph
 from .linear import LinearDetector, starts_at_matched_filter
 
 keras.saving.register_keras_serializable(PACKAGE)(InverseSchedule)
@@ -66,6 +66,10 @@ class _FlowDetector(LinearDetector):
     def _iteration_limit(self) -> int | None:
         return self.max_iter if self.t is None and self.solver != "exact" else None
 
+    def _job(self, n: int, m: int) -> Job | None:
+        plain = self.t is None and self.solver == "exact" and not self.analog_noise
+        return self._linear_job(CHOLESKY, self._flow().regularisation) if plain else None
+
     def _circuit(self, system: System) -> AnalogNoise:
         precision = "single" if ops.is_single(system.gram) else "double"
         return AnalogNoise(
@@ -87,7 +91,7 @@ class _FlowDetector(LinearDetector):
         x, stable = super()._estimate(system)
         return x + self._circuit(system).sample(self.t) if self.analog_noise else x, stable
 
-    @no_autograph
+    @ops.as_written
     def trajectory(
         self, y: Any, h: Any, s: Any = None, *, no: Any = None, times: ArrayLike | None = None
     ) -> Tensor:

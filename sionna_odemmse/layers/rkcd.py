@@ -7,10 +7,16 @@ from sionna.phy.mapping import Constellation
 
 from .. import _checks
 from .._registry import PACKAGE
-from ..core import ops
+from ..backend import ops
 from ..core.system import System
+from ..kernels.job import DOUBLING, MAX_STREAMS, Job
+from ..solvers.doubling import Doubling
+from ..solvers.problem import LinearSolver, Regularisation
 from ..solvers.rkcd import RKCD
 from .linear import IterativeDetector, starts_at_matched_filter
+
+# A `max_iter` below this is a budget, which is spent in single steps.
+_MIN_DOUBLING_LIMIT = 1000
 
 
 @keras.saving.register_keras_serializable(PACKAGE)
@@ -18,8 +24,9 @@ class RKCDDetector(IterativeDetector):
     """Linear MMSE detection by Chebyshev steps, with no inverse and no decomposition.
 
     A step costs one product with HᴴH, and the steps needed grow with the square root of the
-    condition number. The first seven arguments, the inputs and the outputs are those of Sionna's
-    ``LinearDetector``; see `Detector`.
+    condition number. With the defaults, a call finds the filter of 2ᵏ steps in k doublings. The
+    first seven arguments, the inputs and the outputs are those of Sionna's ``LinearDetector``; see
+    `Detector`.
 
     Parameters
     ----------
@@ -89,15 +96,38 @@ class RKCDDetector(IterativeDetector):
                 (self.num_iter,), "ones", name="momentum_weights"
             )
 
+    @property
+    def _adapts(self) -> bool:
+        """Whether the layer is free to choose its steps."""
+        free = self.num_iter is None and self.num_stages is None and self.step_size is None
+        return free and self.bounds == "estimate"
+
+    def _doubles(self, streams: int) -> bool:
+        """Whether a call needs the whole filter, and no argument asks for the paper's steps."""
+        whole = self.soft_output == "exact" or (
+            self.soft_output == "auto" and streams <= MAX_STREAMS
+        )
+        plain = self.precondition and self.init == "zeros" and self.damping == RKCD.damping
+        return whole and plain and self._adapts and self.max_iter >= _MIN_DOUBLING_LIMIT
+
+    def _filter_solver(self, system: System) -> LinearSolver:
+        if self._doubles(system.streams):
+            return Doubling(Regularisation(self.eta), self.max_iter)
+        return self._solver(system)
+
+    def _job(self, n: int, m: int) -> Job | None:
+        if not self._doubles(n):
+            return None
+        return self._linear_job(DOUBLING, Regularisation(self.eta), max_iter=self.max_iter)
+
     def _iteration(self, system: System) -> RKCD:
         weights = None
         if self.learnable:
             dtype = system.noise.dtype
             weights = ops.cast(self.step_weights, dtype), ops.cast(self.momentum_weights, dtype)
-        free = self.num_iter is None and self.num_stages is None and self.step_size is None
         return RKCD(
             max_iter=self.max_iter,
-            adaptive=free and self.bounds == "estimate",
+            adaptive=self._adapts,
             damping=self.damping,
             num_stages=self.num_stages,
             step_size=self.step_size,

@@ -2,9 +2,8 @@
 
 from typing import NamedTuple
 
-from ..core import ops
-from ..core.ops import Tensor
-from ..core.products import rows_times
+from ..backend import ops
+from ..backend.ops import Tensor
 from ..core.system import System
 from ..solvers.polish import polish
 from ..solvers.problem import LinearSolver, Matrix, Solution, for_filter, for_vectors
@@ -13,7 +12,7 @@ from .quality import Quality
 
 METHODS = ("auto", "exact", "fast")
 
-# "auto" is exact up to these numbers of streams, wherever the large-system formula does not apply.
+# "auto" is exact up to these numbers of streams.
 # Probes measure the MMSE estimate well, and any other less well.
 _MAX_EXACT_MMSE = 32
 _MAX_EXACT_OTHER = 64
@@ -29,33 +28,27 @@ class Result(NamedTuple):
 def equalize(system: System, solver: LinearSolver, method: str) -> Result:
     """The raw estimate and its quality.
 
-    Which method serves a channel depends on that channel alone, never on its neighbours. They only
-    decide whether a branch that no channel needs can be skipped.
+    Which method serves a channel depends on that channel alone, never on its neighbours.
     """
     matrix = solver.matrix(system)
     mmse = solver.settles and solver.regularisation.is_mmse
     affordable = system.streams <= (_MAX_EXACT_MMSE if mmse else _MAX_EXACT_OTHER)
-    formula = mmse and large_system.applies(system.streams, system.antennas)
-    go_exact = method == "auto" and (affordable or solver.direct)
-    if method == "exact" or (go_exact and (solver.direct or not formula)):
+    if method == "exact" or (method == "auto" and (affordable or solver.direct)):
         return _exact(solver, matrix)
 
     prediction = large_system.predict(system)
-    # Where the exact method is sure to take over, b = 0 ends this solve at once.
-    superseded = formula and go_exact
-    rhs = ops.keep(prediction.trusted, system.matched) if superseded else system.matched
-    solution = solver.solve(for_vectors(matrix, rhs))
-    if not formula:
-        return _probed(solver, matrix, solution, prediction.sinr, mmse)
-    cheap = Result(solution, Quality.of_mmse(prediction.sinr))
-    good = prediction.trusted & solution.converged
-
-    def mended() -> Result:
-        if go_exact:
-            return _select(good, cheap, _exact(solver, matrix))
-        return _select(good, cheap, _probed(solver, matrix, solution, prediction.sinr, mmse))
-
-    return ops.differentiable_cond(ops.all(good), lambda: cheap, mended)
+    solution = solver.solve(for_vectors(matrix, system.matched))
+    symbols, rhs = probes.transmit(system)
+    formula = mmse and large_system.applies(system.streams, system.antennas)
+    predicted = prediction.trusted & solution.converged & formula
+    # Where the formula serves, b = 0 ends the probes' solve at once.
+    x = solver.solve(for_vectors(matrix, ops.keep(~predicted, rhs), _PROBE_SLACK)).x
+    found = probes.of_any(system, symbols, x, prediction.sinr)
+    if mmse:
+        found = _select(
+            solution.converged, probes.of_mmse(system, symbols, x, prediction.sinr), found
+        )
+    return Result(solution, _select(predicted, Quality.of_mmse(prediction.sinr), found))
 
 
 def _exact(solver: LinearSolver, matrix: Matrix) -> Result:
@@ -64,20 +57,8 @@ def _exact(solver: LinearSolver, matrix: Matrix) -> Result:
     columns = solution.x
     if solver.settles:
         columns = polish(matrix, solver.regularisation.at(system), solution)
-    x = rows_times(system.matched, columns)
+    x = ops.matmul(system.matched, columns)
     return Result(solution._replace(x=x), quality.exact(system, columns))
-
-
-def _probed(
-    solver: LinearSolver, matrix: Matrix, solution: Solution, sinr: Tensor, mmse: bool
-) -> Result:
-    system = matrix.system
-    symbols, rhs = probes.transmit(system)
-    x = solver.solve(for_vectors(matrix, rhs, _PROBE_SLACK)).x
-    measured = probes.of_any(system, symbols, x, sinr)
-    if mmse:
-        measured = _select(solution.converged, probes.of_mmse(system, symbols, x, sinr), measured)
-    return Result(solution, measured)
 
 
 def _select(mask: Tensor, chosen: ops.T, other: ops.T) -> ops.T:

@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from ..core import ops
-from ..core.ops import Tensor
+from ..backend import ops
+from ..backend.ops import Tensor
 from ..core.system import System, negligible
 
 

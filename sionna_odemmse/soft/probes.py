@@ -8,8 +8,8 @@ shrunk towards a model, as far as the scatter between the streams allows (James 
 import numpy as np
 from scipy import special
 
-from ..core import ops
-from ..core.ops import Tensor
+from ..backend import ops
+from ..backend.ops import Tensor
 from ..core.system import System, negligible
 from .quality import Quality
 
@@ -26,7 +26,10 @@ def transmit(system: System) -> tuple[Tensor, Tensor]:
     """The probes' symbols [COUNT, n] and their matched-filter outputs [C, COUNT, n]."""
     symbols = _patterns(system.streams, 1, system.gram)
     signal = ops.matmul(symbols, system.gram, transpose_b=True)
-    return symbols, signal + system.matched_noise(_patterns(system.antennas, 2, system.gram))
+    noise = ops.conj(_patterns(system.antennas, 2, system.gram))
+    deviation = ops.sqrt(system.noise + negligible(system.noise) ** 2) * ops.rsqrt(system.scale)
+    matched = ops.conj(ops.matmul(noise, system.channel))
+    return symbols, signal + ops.times(matched, deviation[:, None, None])
 
 
 def _mean(x: Tensor, heard: Tensor) -> Tensor:

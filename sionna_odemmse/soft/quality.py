@@ -2,9 +2,8 @@
 
 from typing import NamedTuple
 
-from ..core import ops
-from ..core.ops import Tensor
-from ..core.products import rows_times
+from ..backend import ops
+from ..backend.ops import Tensor
 from ..core.system import System, negligible
 
 
@@ -27,7 +26,7 @@ def exact(system: System, columns: Tensor) -> Quality:
     The variance is summed from interference and noise. The shorter E|x|² − |μ|² cancels to
     nothing, or less, at high SNR.
     """
-    response = rows_times(ops.conj(system.gram), columns)  # (P·G)ᵀ
+    response = ops.matmul(ops.conj(system.gram), columns)  # (P·G)ᵀ
     others = 1 - ops.eye(system.streams, dtype=system.power.dtype)
     interference = ops.sum(ops.abs2(response) * others, 1)
     amplification = ops.maximum(ops.sum(ops.real(response * ops.conj(columns)), 1), 0)

@@ -7,8 +7,8 @@ from its exact transition law, which leaves it free of any solver's step error.
 from collections.abc import Callable, Sequence
 from itertools import pairwise
 
-from ..core import ops
-from ..core.ops import Tensor
+from ..backend import ops
+from ..backend.ops import Tensor
 from ..core.spectrum import Response
 from ..core.system import System
 from .flow_exact import Flow, Modes

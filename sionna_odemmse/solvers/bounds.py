@@ -3,14 +3,11 @@
 import math
 from typing import NamedTuple
 
-from ..core import ops
-from ..core.ops import Tensor
-from ..core.products import gram_matrix, rows_times
+from .._numerics import MAX_GUESSED_CONDITION
+from ..backend import ops
+from ..backend.ops import Tensor
 from .problem import Matrix
 
-# A lower bound that is too high only slows the modes below it, while one that is too low slows
-# them all. So a guess never assumes a worse condition number than this.
-_MAX_GUESSED_CONDITION = 1e3
 _TINY = 1e-30  # keeps roots differentiable when the matrix is a multiple of the identity
 
 
@@ -31,7 +28,7 @@ class Moments(NamedTuple):
         system, squares = matrix.system, matrix.weight**2
         entries = (system.power + matrix.loading) * squares
         centre = ops.mean(entries, -1)
-        coupled = rows_times(squares[:, None, :], system.coupling)[:, 0] * squares
+        coupled = ops.matmul(squares[:, None, :], system.coupling)[:, 0] * squares
         variance = ops.mean(coupled + (entries - centre[:, None]) ** 2, -1)
         return cls(centre, ops.sqrt(variance + _TINY), system.streams)
 
@@ -65,7 +62,7 @@ def certain(matrix: Matrix) -> Bounds:
     unit = ops.stop_gradient(ops.maximum(moments.spread, 1e-6 * moments.centre))
     power = ops.times(ops.complex(real, imag), 1 / unit[:, None, None])
     for _ in range(2):
-        power = gram_matrix(power)
+        power = ops.gram(power)
     reach = unit * (ops.sum(ops.abs2(power), [1, 2]) + _TINY) ** (1 / 8)
     reach = ops.minimum(reach, moments.reach())
     return _with_guessed_low(matrix, moments, moments.centre + reach, reach)
@@ -81,13 +78,18 @@ def likely(matrix: Matrix, moments: Moments) -> Bounds:
     return _with_guessed_low(matrix, moments, high, moments.reach())
 
 
+def from_moments(matrix: Matrix, moments: Moments) -> Bounds:
+    """A guessed lower bound and a proven, if loose, upper bound."""
+    return _with_guessed_low(matrix, moments, moments.centre + moments.reach(), moments.reach())
+
+
 def _with_guessed_low(matrix: Matrix, moments: Moments, high: Tensor, reach: Tensor) -> Bounds:
     # The edges of the Marchenko–Pastur law of load β multiply to (1 − β)²·centre². Exponential
     # correlation widens the spectrum, but roughly keeps that product.
     load = min((moments.streams - 1) / matrix.system.antennas, 1)
     load = ops.minimum((moments.spread / moments.centre) ** 2, load)
     guess = matrix.lowest() + ((1 - load) * moments.centre) ** 2 / high
-    low = ops.maximum(ops.maximum(guess, moments.centre - reach), high / _MAX_GUESSED_CONDITION)
+    low = ops.maximum(ops.maximum(guess, moments.centre - reach), high / MAX_GUESSED_CONDITION)
     return Bounds(ops.minimum(low, moments.centre), high)
 
 

@@ -2,16 +2,14 @@
 
 from typing import Any, NamedTuple, Protocol
 
-from ..core import ops
-from ..core.ops import Tensor
+from ..backend import ops
+from ..backend.ops import Tensor
 from .problem import Problem, Solution
 
 # Once no more than one channel in this many is still iterating, those move to a batch of their
 # own. Iteration counts have a heavy tail, and the slowest channel would otherwise set the pace.
 _SHRINK = 8
 _MIN_BATCH = 64
-# That second loop takes XLA seconds to compile, and the tail is light on all but small systems.
-_MIN_XLA_BATCH, _MAX_SMALL = 256, 11
 
 
 class Method(Protocol):
@@ -78,8 +76,7 @@ def run_until_solved(method: Method, problem: Problem, max_iter: int) -> Solutio
         )
 
     channels = ops.dims(plan.stable)[0]
-    costly = ops.under_xla() and problem.matrix.system.streams > _MAX_SMALL
-    small = isinstance(channels, int) and channels < (_MIN_XLA_BATCH if costly else _MIN_BATCH)
+    small = isinstance(channels, int) and channels < _MIN_BATCH
     rest = 0 if small else channels // _SHRINK
     done, bulk = drain(plan, problem.threshold, _begin(plan, state, problem.threshold), 0, rest)
 

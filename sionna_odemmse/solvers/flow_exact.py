@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .. import quadrature
-from ..core import ops
-from ..core.ops import Tensor
+from ..backend import ops
+from ..backend.ops import Tensor
 from ..core.spectrum import Spectrum
 from ..core.system import System
 from ..schedules import Schedule, final_excess
@@ -113,8 +113,9 @@ class ExactFlow:
             x = Modes(self.flow, matrix.system).solution(problem.rhs, self.flow.t)
             return Solution(x, none, solved_by(problem, x), stable)
         factor = ops.cholesky(matrix.dense())
-        half = ops.triangular_solve(factor, ops.swap(matrix.scaled(problem.rhs)))
-        x = matrix.scaled(ops.swap(ops.triangular_solve(factor, half, adjoint=True)))
+        root = ops.triangular_solve(factor, ops.eye(matrix.system.streams, dtype=factor.dtype))
+        half = ops.matmul(matrix.scaled(problem.rhs), root, transpose_b=True)
+        x = matrix.scaled(ops.matmul(half, ops.conj(root)))
         return Solution(x, none, stable, stable)
 
     def at_times(self, problem: Problem, times: np.ndarray) -> tuple[Tensor, Tensor]:

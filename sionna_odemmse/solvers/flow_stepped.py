@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core import ops
+from ..backend import ops
+from ..backend.ops import Tensor
 from ..core.operator import Operator, pack, unpack
-from ..core.ops import Tensor
 from ..core.system import System
 from . import bounds
 from .flow_exact import Flow

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from ..core import ops
-from ..core.ops import Tensor
+from ..backend import ops
+from ..backend.ops import Tensor
 from ..core.system import System
 from . import driver
 from .problem import Matrix, Problem, Regularisation, Solution
@@ -31,20 +31,10 @@ class Iterative:
     def solve(self, problem: Problem) -> Solution:
         if self.num_iter is not None:
             return driver.run_for(self.method, problem, self.num_iter)
-        matrix = problem.matrix.detached()
-        detached = Problem(matrix, ops.stop_gradient(problem.rhs), problem.threshold)
-        solution = driver.run_until_solved(self.method, detached, self.max_iter)
-        x = ops.stop_gradient(solution.x)
-
-        # The gradient is that of x = A⁻¹b, for the price of one more solve. Unlike that of the
-        # loop it stores no iterates, and it is right when a single step happens to suffice.
-        def pull_back(up: Tensor) -> list[Tensor]:
-            u = _solve_adjoint(matrix, up)
-            gram = -ops.matmul(u, ops.conj(x), transpose_a=True)
-            return [gram, ops.real(ops.diagonal(gram)), u]
-
-        inputs = [problem.matrix.gram, problem.matrix.loading, problem.rhs]
-        return solution._replace(x=ops.with_gradient(x, inputs, pull_back))
+        fixed = problem.detached()
+        solution = driver.run_until_solved(self.method, fixed, self.max_iter)
+        x = problem.with_gradient(solution.x, lambda up: _solve_adjoint(fixed.matrix, up))
+        return solution._replace(x=x)
 
     def trajectory(self, problem: Problem) -> tuple[Tensor, Tensor]:
         return driver.trajectory(self.method, problem, self.num_iter, self.max_iter)

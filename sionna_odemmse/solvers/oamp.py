@@ -6,8 +6,9 @@ denoiser that knows the constellation. One eigendecomposition serves all iterati
 
 from typing import NamedTuple
 
-from ..core import ops
-from ..core.ops import Tensor
+from ..backend import ops
+from ..backend.ops import Tensor
+from ..core.alphabet import Alphabet
 from ..core.spectrum import Response, Spectrum
 from ..core.system import System, negligible
 
@@ -26,21 +27,11 @@ class State(NamedTuple):
     moved: Tensor  # |r − previous r|² / τ²
 
 
-def _posterior(r: Tensor, tau: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean and variance of an equiprobable symbol that was seen as r."""
-    re, im = ops.real(points), ops.imag(points)
-    distance = (ops.real(r)[..., None] - re) ** 2 + (ops.imag(r)[..., None] - im) ** 2
-    weights = ops.softmax(-distance / tau[..., None])
-    mean_re, mean_im = ops.sum(weights * re, -1), ops.sum(weights * im, -1)
-    spread = (re - mean_re[..., None]) ** 2 + (im - mean_im[..., None]) ** 2
-    return ops.complex(mean_re, mean_im), ops.sum(weights * spread, -1)
-
-
 class _Iteration:
     """The linear step on the channel whose columns are divided by `amplitude` [C, n]."""
 
-    def __init__(self, system: System, points: Tensor, amplitude: Tensor) -> None:
-        self._system, self._points = system, points
+    def __init__(self, system: System, alphabet: Alphabet, amplitude: Tensor) -> None:
+        self._system, self._alphabet = system, alphabet
         self._heard = ops.cast(system.heard, amplitude.dtype)[:, None, :]
         self._count = ops.maximum(ops.sum(self._heard, -1, keepdims=True), 1)
         self._amplitude = amplitude[:, None, :]
@@ -55,7 +46,11 @@ class _Iteration:
     def start(self) -> State:
         zeros = ops.zeros_like(self._matched)
         ones = ops.ones_like(ops.real(zeros))
-        v = ones[..., :1] * ops.mean(ops.abs2(self._points)) * self._mean(self._amplitude**2)
+        v = (
+            ones[..., :1]
+            * ops.mean(ops.abs2(self._alphabet.points))
+            * self._mean(self._amplitude**2)
+        )
         return State(zeros, v, zeros, ones, zeros, ones)
 
     def _mean(self, x: Tensor) -> Tensor:
@@ -91,7 +86,7 @@ class _Iteration:
         heard = self._heard > 0
         tau = ops.where(heard, ops.clip(tau, ops.epsilon(tau) ** 2, 1 / self._tiny), 1 / self._tiny)
         r = ops.times(r, self._heard)
-        estimate, variance = _posterior(r, tau, self._points)
+        estimate, variance = self._alphabet.posterior(r, tau)
         moved = ops.abs2(r - state.r) / tau
         return state._replace(r=r, tau=tau, estimate=estimate, moved=moved), variance
 
@@ -103,8 +98,8 @@ class OAMP(_Iteration):
     their powers differ. Here the columns of H are normalised first, and each stream has its own.
     """
 
-    def __init__(self, system: System, points: Tensor) -> None:
-        super().__init__(system, points, ops.sqrt(ops.keep(system.heard, system.power, 1)))
+    def __init__(self, system: System, alphabet: Alphabet) -> None:
+        super().__init__(system, alphabet, ops.sqrt(ops.keep(system.heard, system.power, 1)))
 
     def step(self, k: Tensor, state: State) -> State:
         gradient, measured = self._misfit(state.x)
@@ -131,8 +126,8 @@ class OAMP(_Iteration):
 class OAMPNet2(_Iteration):
     """OAMP-Net2 as published. `weights` are its γ, θ, φ and ξ, each [iterations]."""
 
-    def __init__(self, system: System, points: Tensor, weights: list[Tensor]) -> None:
-        super().__init__(system, points, ops.ones_like(system.power))
+    def __init__(self, system: System, alphabet: Alphabet, weights: list[Tensor]) -> None:
+        super().__init__(system, alphabet, ops.ones_like(system.power))
         self._weights = weights
 
     def step(self, k: Tensor, state: State) -> State:

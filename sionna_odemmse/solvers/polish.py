@@ -1,11 +1,9 @@
 """Keeps the filter P = A⁻¹ of a nearly singular channel as accurate as a direct solve."""
 
-from ..core import ops
-from ..core.ops import Tensor
+from .._numerics import NOTICEABLE
+from ..backend import ops
+from ..backend.ops import Tensor
 from .problem import Matrix, Solution
-
-# A channel is polished once rounding can move its smallest eigenvalue by about this share.
-_NOTICEABLE = 3e-3
 
 
 def polish(matrix: Matrix, eta: Tensor, solution: Solution) -> Tensor:
@@ -17,7 +15,7 @@ def polish(matrix: Matrix, eta: Tensor, solution: Solution) -> Tensor:
     system, fixed = matrix.system, matrix.detached()
     columns, eta = ops.stop_gradient(solution.x), ops.stop_gradient(eta)
     condition = ops.max(ops.real(ops.diagonal(columns)) * ops.stop_gradient(system.power), -1)
-    needed = solution.converged & (condition * system.rounding > _NOTICEABLE)
+    needed = solution.converged & (condition * system.rounding > NOTICEABLE)
 
     def correction() -> Tensor:
         product = ops.matmul(columns, fixed.gram, transpose_b=True)

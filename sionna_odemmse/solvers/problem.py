@@ -1,16 +1,14 @@
 """The regularised linear problem (G + ηI)·x = b, and when it counts as solved."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
-from ..core import ops
+from .._numerics import EXCESS_MSE, tolerance
+from ..backend import ops
+from ..backend.ops import Tensor
 from ..core.operator import Operator
-from ..core.ops import Tensor
 from ..core.system import System
-
-# A solver may add this share to the mean squared error. The error rate is up to six times as
-# sensitive, and the test is a worst-case bound: the usual excess is far smaller.
-_EXCESS_MSE = 2e-3
 
 
 class Solution(NamedTuple):
@@ -89,6 +87,23 @@ class Problem(NamedTuple):
     rhs: Tensor
     threshold: Tensor
 
+    def detached(self) -> "Problem":
+        return Problem(self.matrix.detached(), ops.stop_gradient(self.rhs), self.threshold)
+
+    def with_gradient(self, x: Tensor, inverse: Callable[[Tensor], Tensor]) -> Tensor:
+        """The solution x with the gradient of A⁻¹b, for the price of one call of `inverse`.
+
+        Unlike that of a loop it stores no iterates, and it is right when one step happens to do.
+        """
+        x = ops.stop_gradient(x)
+
+        def pull_back(up: Tensor) -> list[Tensor]:
+            u = inverse(up)
+            gram = -ops.matmul(u, ops.conj(x), transpose_a=True)
+            return [gram, ops.real(ops.diagonal(gram)), u]
+
+        return ops.with_gradient(x, [self.matrix.gram, self.matrix.loading, self.rhs], pull_back)
+
 
 class LinearSolver(Protocol):
     """A detector whose estimate is x = P·b, where P depends on the channel alone."""
@@ -102,16 +117,11 @@ class LinearSolver(Protocol):
 
     @property
     def direct(self) -> bool:
-        """Whether it decomposes the matrix, so that P costs little more than x."""
+        """Whether P costs it little more than x."""
 
     def matrix(self, system: System) -> Matrix: ...
 
     def solve(self, problem: Problem) -> Solution: ...
-
-
-def _tolerance(like: Tensor) -> float:
-    """The relative residual that every solution must reach, squared."""
-    return (1e-3 if ops.is_single(like) else 1e-6) ** 2
 
 
 def for_vectors(matrix: Matrix, rhs: Tensor, slack: float = 1.0) -> Problem:
@@ -123,23 +133,27 @@ def for_vectors(matrix: Matrix, rhs: Tensor, slack: float = 1.0) -> Problem:
     system = matrix.system
     size = ops.sum(ops.abs2(matrix.scaled(rhs)), -1)
     # The worst case is nearly met at high load, where single decisions would begin to differ.
-    excess = _EXCESS_MSE / (1 + 8 * min(system.streams / system.antennas, 1) ** 3)
+    excess = EXCESS_MSE / (1 + 8 * min(system.streams / system.antennas, 1) ** 3)
     harmless = excess * system.streams * system.noise * matrix.lowest()
-    threshold = slack * ops.minimum(_tolerance(rhs) * size, harmless[:, None])
+    threshold = slack * ops.minimum(tolerance(ops.epsilon(rhs)) * size, harmless[:, None])
     threshold = ops.maximum(threshold, ops.epsilon(rhs) ** 2 * size)
     return Problem(matrix, rhs, ops.stop_gradient(threshold))
 
 
-def for_filter(matrix: Matrix) -> Problem:
-    """The problem whose solution has the columns of P as its rows.
+def filter_threshold(system: System) -> Tensor:
+    """[C]: the squared residual of a unit vector at which the filter P counts as found.
 
-    The residual of a unit vector is a relative error, which must be small against the noise that
-    the strongest stream sees.
+    It is a relative error, which must be small against the noise that the strongest stream sees.
     """
+    epsilon = ops.epsilon(system.noise)
+    return ops.clip(EXCESS_MSE * system.noise, epsilon**2, tolerance(epsilon))
+
+
+def for_filter(matrix: Matrix) -> Problem:
+    """The problem whose solution has the columns of P as its rows."""
     system = matrix.system
     heard = ops.cast(system.heard, system.power.dtype)
-    relative = ops.clip(_EXCESS_MSE * system.noise, ops.epsilon(heard) ** 2, _tolerance(heard))
-    threshold = relative[:, None] * matrix.weight**2
+    threshold = filter_threshold(system)[:, None] * matrix.weight**2
     return Problem(matrix, ops.to_complex(ops.diag(heard)), ops.stop_gradient(threshold))
 
 

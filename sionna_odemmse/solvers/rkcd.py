@@ -8,9 +8,9 @@ only as the ratio T_{j−1}(ω₀)/T_j(ω₀), which has a recursion of its own.
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from ..core import ops
+from ..backend import ops
+from ..backend.ops import Tensor
 from ..core.operator import Operator, pack, unpack
-from ..core.ops import Tensor
 from . import bounds as spectral
 from .bounds import Bounds
 from .problem import Problem

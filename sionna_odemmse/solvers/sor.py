@@ -9,8 +9,8 @@ iterate.
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from ..core import ops
-from ..core.ops import Tensor
+from ..backend import ops
+from ..backend.ops import Tensor
 from .problem import Problem
 
 

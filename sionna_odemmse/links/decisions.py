@@ -7,8 +7,8 @@ import tensorflow as tf
 from sionna.phy.mapping import Constellation, SymbolLogits2LLRs
 from sionna.phy.mimo import EPDetector, KBestDetector
 
-from ..core import ops
-from ..core.ops import Tensor
+from ..backend import ops
+from ..backend.ops import Tensor
 from ..layers.demapping import Demapping
 
 
@@ -52,12 +52,12 @@ class Slicer:
         self._bits, self._rdtype = points.num_bits_per_symbol, points.rdtype
         self._shifts = tf.range(self._bits - 1, -1, -1)
         self._to_llrs = Demapping("bit", "app", points, False, precision)
-        self._to_logits = Demapping("symbol", "app", points, False, precision)
+        self._to_symbols = Demapping("symbol", "app", points, True, precision)
         self._marginalise = SymbolLogits2LLRs("app", self._bits, precision=precision)
 
     def symbols(self, found: Any) -> tuple[Tensor, Tensor]:
         if isinstance(found, tuple | list):
-            found = _demap(self._to_logits, *found)
+            found = self._to_symbols(*found)
         if found.dtype.is_integer:
             return found, found >= 0
         if self._holds_bits(found):
@@ -66,7 +66,7 @@ class Slicer:
 
     def llrs(self, found: Any) -> tuple[Tensor, Tensor]:
         if isinstance(found, tuple | list):
-            found = _demap(self._to_llrs, *found)
+            found = self._to_llrs(*found)
         if found.dtype.is_integer:
             raise ValueError("`detector` must give soft output on a coded link, not indices.")
         return found if self._holds_bits(found) else self._marginalise(found), _without_nan(found)
@@ -89,7 +89,3 @@ class Slicer:
 
 def _without_nan(values: Tensor) -> Tensor:
     return ~ops.any(tf.math.is_nan(values), -1)
-
-
-def _demap(demapping: Demapping, x_hat: Tensor, no_eff: Tensor) -> Tensor:
-    return demapping(x_hat, no_eff, ops.is_finite(ops.abs(x_hat) + no_eff))

@@ -33,7 +33,7 @@ class Simulator:
         memory.check_fits(settings)
         import tensorflow as tf
 
-        from .link import MIMOLink
+        from ..links.link import MIMOLink
 
         self._settings = settings
         kind, bits = MODULATIONS[settings.modulation]
@@ -66,7 +66,7 @@ class Simulator:
                 )
 
             spec = tf.nest.map_structure(tf.TensorSpec.from_tensor, self._send.structured_outputs)
-            return tf.function(errors_by_frame).get_concrete_function(spec)
+            return tf.function(errors_by_frame, autograph=False).get_concrete_function(spec)
 
         send = tf.function(
             lambda ebno_db: link._send(settings.frames_per_batch, ebno_db), autograph=False

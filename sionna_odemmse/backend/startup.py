@@ -5,7 +5,7 @@ import os
 import sys
 
 
-def start_tensorflow() -> None:
+def start_quietly() -> None:
     """Its C++ side writes to file descriptor 2 before it reads any log level."""
     if "tensorflow" in sys.modules:
         return

@@ -14,10 +14,10 @@ from sionna.phy.mimo import LinearDetector
 from sionna.phy.utils import ebnodb2no
 
 from .. import _checks
-from ..core import ops
-from ..core.ops import Tensor
+from ..backend import ops
+from ..backend.ops import Tensor
 from ..layers.base import Detector
-from ..layers.demapping import make_constellation
+from ..layers.constellations import make_constellation
 from . import coding
 from .decisions import Slicer, check_detector
 

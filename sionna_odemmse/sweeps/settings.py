@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from .. import _checks
-from . import coding, detectors
+from ..links import coding
+from . import detectors
 
 MODULATIONS = {
     "bpsk": ("pam", 1),

@@ -1,0 +1,69 @@
+"""First calls and peak memory, each in a process of its own."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from collections.abc import Iterator
+
+import psutil
+
+from .tables import Row
+
+
+def _measure(name: str, batch: int, noise: str) -> Row:
+    """In graph mode at (16, 64). Memory is resident memory, so that the kernel's counts too."""
+    import tensorflow as tf
+
+    from .contenders import layer_for
+    from .samples import draw
+    from .timing import compiled, race
+
+    inputs = [tf.constant(x) for x in draw(16, 64, batch, 2.0, noise=noise).inputs]
+    detect, process = compiled(layer_for(name, "bit"), "graph"), psutil.Process()
+    timing = race({name: detect}, inputs)[name]
+    sizes, done = [process.memory_info().rss], threading.Event()
+
+    def watch() -> None:
+        while not done.is_set():
+            sizes.append(process.memory_info().rss)
+            time.sleep(1e-4)
+
+    (watcher := threading.Thread(target=watch)).start()
+    for _ in range(10):
+        detect(*inputs)
+    done.set()
+    watcher.join()
+    peak = (max(sizes) - sizes[0]) / 2**20
+    return {"first call [s]": timing.first_call, "ms": 1e3 * timing.seconds, "peak [MiB]": peak}
+
+
+def _apart(*arguments: object, **variables: str) -> Row:
+    command = [sys.executable, "-m", __name__, json.dumps(arguments)]
+    done = subprocess.run(command, env=os.environ | variables, capture_output=True, check=True)
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def first_calls() -> Iterator[Row]:
+    for name in ("ode", "rkcd", "sor"):
+        with tempfile.TemporaryDirectory() as cache:
+            runs = [_apart(name, 1024, "white", NUMBA_CACHE_DIR=cache) for _ in range(2)]
+        cold, warm = (run["first call [s]"] for run in runs)
+        yield {"detector": name, "first ever [s]": cold, "later processes [s]": warm}
+
+
+def scaling() -> Iterator[Row]:
+    """For the memory, the C library is told to return every large block at once."""
+    for name in ("lmmse", "rkcd"):
+        for batch in (1024, 10_240):
+            seconds = _apart(name, batch, "diagonal")["ms"]
+            plain = {"MALLOC_MMAP_THRESHOLD_": "65536", "TF_ENABLE_ONEDNN_OPTS": "0"}
+            peak = _apart(name, batch, "diagonal", **plain)["peak [MiB]"]
+            yield {"detector": name, "batch": batch, "ms": seconds, "peak [MiB]": peak}
+
+
+if __name__ == "__main__":
+    print(json.dumps(_measure(*json.loads(sys.argv[1]))))

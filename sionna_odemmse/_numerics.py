@@ -1,0 +1,32 @@
+"""The thresholds that the portable path and the kernels share. `epsilon` is the machine's."""
+
+import math
+
+# A solver may add this share to the mean squared error. The error rate is up to six times as
+# sensitive, and the test is a worst-case bound: the usual excess is far smaller.
+EXCESS_MSE = 2e-3
+# A filter is polished once rounding can move the smallest eigenvalue by about this share.
+NOTICEABLE = 3e-3
+# A lower bound that is too high only slows the modes below it, while one that is too low slows
+# them all. So a guess never assumes a worse condition number than this.
+MAX_GUESSED_CONDITION = 1e3
+
+# Doubling: if the squared residual is still above LEFT_BEHIND when the assumed lower edge has
+# passed CYCLE_END, a mode lies below the edge, and a new cycle begins with the edge RESTART.
+CYCLE_END, LEFT_BEHIND, RESTART = 0.9, 0.8, 1 / 64
+MAX_DOUBLINGS = 60  # more than the widest spectrum in double precision takes
+
+
+def negligible(epsilon: float) -> float:
+    """A relative power that counts as none, and whose reciprocal is still safe to compute with."""
+    return 1e-18 if epsilon > 1e-10 else 1e-60
+
+
+def tolerance(epsilon: float) -> float:
+    """The relative residual that every solution must reach, squared."""
+    return (1e-3 if epsilon > 1e-10 else 1e-6) ** 2
+
+
+def rounding(epsilon: float, streams: int, antennas: int) -> float:
+    """How far rounding can move an eigenvalue of G once its diagonal is scaled to 1."""
+    return epsilon * math.sqrt(streams) * (4 + math.sqrt(antennas) / 2)

@@ -1,0 +1,1 @@
+"""All that names a framework. `ops` loads it; `environment` and `startup` do not."""

@@ -1,0 +1,1 @@
+"""The backend of Sionna 1.x."""

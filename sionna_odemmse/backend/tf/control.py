@@ -1,0 +1,76 @@
+"""Branches and loops that a graph holds once, however often they run."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import tensorflow as tf
+
+from .tensors import Tensor, known, map_structure, with_shape
+
+T = TypeVar("T")
+
+is_eager, outside_graph = tf.executing_eagerly, tf.init_scope
+# The package writes its control flow out, so AutoGraph would only slow the tracing.
+as_written = tf.autograph.experimental.do_not_convert
+
+
+def _under_xla() -> bool:
+    """Whether the graph being traced is for XLA, which only a private function tells.
+
+    It may choose the form of an operation, never its result.
+    """
+    return tf.__internal__.get_enclosing_xla_context() is not None
+
+
+def _shaped_like(value: T, template: T) -> T:
+    return map_structure(lambda new, old: with_shape(new, old.shape), value, template)
+
+
+def cond(predicate: Tensor, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    value = known(predicate)
+    if value is not None:
+        return if_true() if value else if_false()
+    return tf.cond(predicate, if_true, if_false)
+
+
+def loop(
+    step: Callable[[Tensor, T], T],
+    state: T,
+    limit: int,
+    go_on: Callable[[Tensor, T], Tensor] | None = None,
+) -> tuple[Tensor, T]:
+    """Apply `step(k, state)` for k = 0, 1, ... while `go_on` holds, at most `limit` times.
+
+    Returns the number of steps and the last state. The graph holds one copy of the step.
+    """
+    if limit == 0:
+        return tf.constant(0), state
+    steps, last = tf.while_loop(
+        lambda k, s: tf.constant(True) if go_on is None else go_on(k, s),
+        lambda k, s: (k + 1, _shaped_like(step(k, s), s)),
+        (tf.constant(0), state),
+        maximum_iterations=limit,
+        parallel_iterations=1,
+    )
+    return steps, last
+
+
+def record(
+    step: Callable[[Tensor, T], T],
+    state: T,
+    limit: int,
+    read: Callable[[T], Tensor],
+    go_on: Callable[[Tensor, T], Tensor] | None = None,
+) -> Tensor:
+    """Like `loop`, but stack `read(state)` of every state, the first included."""
+    first = read(state)
+    rows = tf.TensorArray(first.dtype, limit + 1, element_shape=first.shape).write(0, first)
+    steps, _, rows = tf.while_loop(
+        lambda k, s, _: tf.constant(True) if go_on is None else go_on(k, s),
+        lambda k, s, out: (k + 1, new := _shaped_like(step(k, s), s), out.write(k + 1, read(new))),
+        (tf.constant(0), state, rows),
+        maximum_iterations=limit,
+    )
+    if go_on is not None:
+        return rows.stack()[: steps + 1] if _under_xla() else rows.gather(tf.range(steps + 1))
+    return tf.ensure_shape(rows.stack(), [limit + 1, *first.shape])

@@ -1,0 +1,132 @@
+"""Tensors, and operations on their entries. Every one also runs on a GPU."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+Tensor = Any
+DType = Any
+
+int32, float64, boolean = tf.int32, tf.float64, tf.bool
+COMPLEX = {"single": tf.complex64, "double": tf.complex128}
+
+abs, sqrt, rsqrt, exp, expm1 = tf.abs, tf.sqrt, tf.math.rsqrt, tf.exp, tf.math.expm1
+log, log1p, tanh, ceil, floor = tf.math.log, tf.math.log1p, tf.tanh, tf.math.ceil, tf.floor
+real, imag, conj, complex = tf.math.real, tf.math.imag, tf.math.conj, tf.complex
+maximum, minimum, where, is_finite = tf.maximum, tf.minimum, tf.where, tf.math.is_finite
+sum, mean, max, min = tf.reduce_sum, tf.reduce_mean, tf.reduce_max, tf.reduce_min
+any, all, equal, not_equal = tf.reduce_any, tf.reduce_all, tf.equal, tf.not_equal
+cast, reshape, transpose, broadcast_to = tf.cast, tf.reshape, tf.transpose, tf.broadcast_to
+concat, stack, fill = tf.concat, tf.stack, tf.fill
+eye, zeros, zeros_like, ones_like = tf.eye, tf.zeros, tf.zeros_like, tf.ones_like
+softmax, log_softmax, logsumexp = tf.nn.softmax, tf.nn.log_softmax, tf.reduce_logsumexp
+searchsorted, stop_gradient = tf.searchsorted, tf.stop_gradient
+is_tensor, as_tensor, map_structure = tf.is_tensor, tf.convert_to_tensor, tf.nest.map_structure
+
+
+def real_dtype(dtype: DType) -> DType:
+    return dtype.real_dtype
+
+
+def numpy_dtype(dtype: DType) -> np.dtype:
+    """For a type that NumPy lacks, such as a string, this is `object`."""
+    numeric = dtype.is_complex or dtype.is_floating or dtype.is_integer or dtype.is_bool
+    return np.dtype(dtype.as_numpy_dtype if numeric else object)
+
+
+def is_integer(x: Tensor) -> bool:
+    return bool(x.dtype.is_integer)
+
+
+def static_shape(x: Tensor) -> tuple[int | None, ...] | None:
+    """None if not even the rank is known."""
+    return None if getattr(x.shape, "rank", 0) is None else tuple(x.shape)
+
+
+def with_shape(x: Tensor, shape: Sequence[int | None]) -> Tensor:
+    """x, which the graph now knows to have this shape."""
+    return x if list(x.shape) == list(shape) else tf.ensure_shape(x, shape)
+
+
+def gather(x: Tensor, indices: Any, axis: int = 0) -> Tensor:
+    return tf.gather(x, indices, axis=axis)
+
+
+def argmax(x: Tensor) -> Tensor:
+    return tf.argmax(x, -1, tf.int32)
+
+
+def constant(value: Any, dtype: DType) -> Tensor:
+    """A Python or NumPy value as a tensor, without a detour through single precision."""
+    return tf.constant(np.asarray(value).astype(dtype.as_numpy_dtype))
+
+
+def epsilon(x: Tensor) -> float:
+    """The machine epsilon of a real or complex tensor."""
+    return float(np.finfo(x.dtype.as_numpy_dtype).eps)
+
+
+def is_single(x: Tensor) -> bool:
+    return epsilon(x) > 1e-10
+
+
+def dims(x: Tensor) -> list[Any]:
+    """The shape of x: Python integers where they are known, scalar tensors elsewhere."""
+    return [tf.shape(x)[axis] if size is None else size for axis, size in enumerate(x.shape)]
+
+
+def known(x: Tensor) -> np.ndarray | None:
+    """The value of x, or None if only the running graph will know it."""
+    return tf.get_static_value(x)
+
+
+def to_complex(x: Tensor) -> Tensor:
+    return tf.complex(x, tf.zeros_like(x))
+
+
+def times(z: Tensor, factor: Tensor) -> Tensor:
+    """A complex tensor times a real one."""
+    return z * to_complex(factor)
+
+
+def abs2(z: Tensor) -> Tensor:
+    """|z|², which unlike abs(z)**2 is smooth at 0."""
+    return tf.square(real(z)) + tf.square(imag(z)) if z.dtype.is_complex else tf.square(z)
+
+
+def clip(x: Tensor, low: Any, high: Any) -> Tensor:
+    return minimum(maximum(x, low), high)
+
+
+def keep(mask: Tensor, x: Tensor, other: Any = 0) -> Tensor:
+    """x where `mask` holds and the number `other` elsewhere. The mask covers x's leading axes."""
+    return where(lead(mask, x), x, constant(other, x.dtype))
+
+
+def lead(small: Tensor, x: Tensor) -> Tensor:
+    """`small` with axes appended, so that it broadcasts against the leading axes of x."""
+    return reshape(small, dims(small) + [1] * (len(x.shape) - len(small.shape)))
+
+
+def count(mask: Tensor) -> Tensor:
+    return sum(cast(mask, int32))
+
+
+def first_true(mask: Tensor, size: Any) -> Tensor:
+    """`size` distinct indices into a 1-D mask, those of its true entries first."""
+    return tf.math.top_k(cast(mask, tf.float32), size, sorted=False).indices
+
+
+def scatter(x: Tensor, indices: Tensor, rows: Tensor) -> Tensor:
+    """x with the rows at `indices` replaced."""
+    return tf.tensor_scatter_nd_update(x, indices[:, None], rows)
+
+
+def require(ok: Tensor, message: Callable[[], str]) -> Tensor:
+    """Raise ValueError if `ok` is known to fail; otherwise return it, to mark samples by."""
+    value = known(ok)
+    if value is not None and not np.all(value):
+        raise ValueError(message())
+    return ok

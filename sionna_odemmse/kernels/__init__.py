@@ -1,0 +1,5 @@
+"""Compiled CPU code on NumPy arrays, with one channel in each SIMD lane. It knows no framework.
+
+The portable path in `core`, `solvers` and `soft` is its reference, and explains the mathematics.
+`job` describes a call without loading Numba, and `launch` runs it.
+"""

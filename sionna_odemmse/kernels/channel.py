@@ -1,0 +1,187 @@
+"""From the caller's arrays to the whitened normal equations, as in `core`.
+
+An odd number of streams or antennas is made even by a silent one.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+from .algebra import HERMITIAN, apply, cholesky, multiply, substitute
+from .lanes import (
+    Lanes,
+    abs2,
+    anywhere,
+    compose,
+    conj,
+    imag,
+    is_finite,
+    maximum,
+    real,
+    routine,
+    sqrt,
+    where,
+    zero,
+)
+from .memory import SLACK, Arena, Grid, address_of, gather, grid_at, take, width
+
+_CHUNK = 128  # complex entries of H that are turned into lanes at a time
+
+
+class Noise(NamedTuple):
+    """S/σ² = D⁻¹·L·Lᴴ·D⁻¹, with the `weights` on the diagonal of D."""
+
+    weights: Grid
+    lower: Grid
+    pivots: Grid
+    correlated: Grid  # 1 in the lanes whose L is not the identity
+    buffer: Grid
+
+
+class Channel(NamedTuple):
+    """All is divided by `scale`, as in `core.system`."""
+
+    rows: Grid  # the whitened Hᴴ
+    gram: Grid
+    power: Grid
+    received: Grid  # the whitened yᴴ, and a second row for `substitute`
+    matched: Grid
+
+
+@routine
+def even(size: int) -> int:
+    return size + size % 2
+
+
+@routine
+def reserve(job: Any, arena: Arena, one: Lanes) -> tuple[Noise, Channel]:
+    n, m, z = even(job.n), even(job.m), compose(one, one)
+    noise = Noise(
+        take(arena, 1, m, one),
+        take(arena, m * job.covariance, m, z),
+        take(arena, 1, m, one),
+        take(arena, 1, 1, one),
+        take(arena, 1, max(m, n, _CHUNK) + SLACK, z),
+    )
+    rows, gram, power = take(arena, n, m, z), take(arena, n, n, z), take(arena, 1, n, one)
+    return noise, Channel(rows, gram, power, take(arena, 2, m, z), take(arena, 1, n, z))
+
+
+@routine
+def _read_diagonals(job: Any, noise: Noise, which: Grid, scalar: Any) -> None:
+    """Copy each lane's diagonal of S to the buffer, and see whether S has any other entry."""
+    m, lanes = job.m, width(noise.weights)
+    diagonal = grid_at(address_of(noise.buffer, 0), lanes, scalar)
+    correlated = grid_at(address_of(noise.correlated, 0), lanes, scalar)
+    matrices = grid_at(job.noise, 2 * m * m, scalar)
+    for lane in range(lanes):
+        s, used = grid_at(address_of(matrices, (which[lane], 0)), 2 * m, scalar), 0
+        for k in range(m):
+            re, im = s[k, 2 * k], s[k, 2 * k + 1]
+            diagonal[2 * k, lane], diagonal[2 * k + 1, lane] = re, im
+            used -= (re != 0) + (im != 0)
+        if m > 1 and s[2] != 0:
+            used = 1
+        else:
+            for k in range(2 * m * m):
+                used += s[k] != 0
+        correlated[lane] = 1.0 if used else 0.0
+
+
+@routine
+def read_noise(job: Any, noise: Noise, which: Grid, scalar: Any) -> Lanes:
+    """Fill `noise`. Returns σ², or NaN for what is no variance or covariance."""
+    m, weights, lower, buffer = job.m, noise.weights, noise.lower, noise.buffer
+    weights[even(m) - 1] = 1
+    if not job.covariance:
+        gather(buffer, job.noise, which, 1, 0, 1)
+        noise.correlated[0] = 0
+        for k in range(m):
+            weights[k] = 1
+        return where(real(buffer[0]) >= 0, real(buffer[0]), math.nan)
+
+    _read_diagonals(job, noise, which, scalar)
+    total = zero(weights[0])
+    for k in range(m):
+        total += where(abs(imag(buffer[k])) <= 1e-3 * real(buffer[k]), real(buffer[k]), math.nan)
+    variance = total / m
+    inverse = 1 / where(variance > 0, variance, 1)
+    for k in range(m):
+        relative = where(variance > 0, real(buffer[k]) * inverse, 1)
+        weights[k] = 1 / sqrt(maximum(relative, 100 * job.epsilon))
+    correlated = noise.correlated[0] > 0
+    if not anywhere(correlated):
+        return variance
+
+    loaded, hermitian = where(correlated, 1 + 4 * job.epsilon * math.sqrt(m), 1), variance >= 0
+    for i in range(m):
+        gather(buffer, job.noise, which, 2 * m * m, 2 * m * i, 2 * m)
+        for j in range(i):  # lower[i, j] holds the entry across the diagonal until now
+            entry = buffer[j] * inverse
+            hermitian &= abs2(entry - conj(lower[i, j])) < 1e-6
+            lower[i, j] = entry * (weights[i] * weights[j])
+        lower[i, i] = loaded
+        for j in range(i + 1, m):
+            lower[j, i] = buffer[j] * inverse
+    if m % 2:
+        for j in range(m):
+            lower[m, j] = 0
+        lower[m, m] = 1
+    definite = cholesky(lower, noise.pivots, even(m))
+    return where(~correlated | (hermitian & definite), variance, math.nan)
+
+
+@routine
+def read_channel(
+    job: Any, noise: Noise, channel: Channel, which: Grid, variance: Lanes
+) -> tuple[Lanes, Lanes]:
+    """Fill `rows`, `gram` and `power`. Returns the scale, which is NaN for bad input, and σ²."""
+    n, m, rows, gram = job.n, job.m, channel.rows, channel.gram
+    step = max(_CHUNK // n, 1)
+    for first in range(0, m, step):
+        count = min(step, m - first)
+        gather(noise.buffer, job.h, which, 2 * m * n, 2 * first * n, 2 * count * n)
+        for k in range(count):
+            for i in range(n):
+                rows[i, first + k] = conj(noise.buffer[k * n + i]) * noise.weights[first + k]
+    for k in range(even(m) * (n % 2)):
+        rows[n, k] = 0
+    for i in range(n * (m % 2)):
+        rows[i, m] = 0
+    if anywhere(noise.correlated[0] > 0):
+        for i in range(0, n, 2):
+            substitute(rows, i, noise.lower, noise.pivots, 0, even(m))
+    multiply(gram, rows, rows, even(n), m, HERMITIAN)
+
+    total = scale = variance
+    for i in range(n):
+        total += real(gram[i, i])
+        scale = maximum(scale, real(gram[i, i]))
+    sound = is_finite(total)
+    scale = where(sound & is_finite(1 / scale), scale, 1)
+    inverse = 1 / scale
+    for i in range(even(n)):
+        for j in range(even(n)):
+            gram[i, j] = where(sound, gram[i, j] * inverse, 0)
+        channel.power[i] = real(gram[i, i])
+    return where(sound, scale, math.nan), where(sound, variance * inverse, 1)
+
+
+@routine
+def read_vector(job: Any, noise: Noise, channel: Channel, which: Grid, scale: Lanes) -> Lanes:
+    """Fill `matched`, with 0 for bad input. Returns ‖y‖², which is then not finite."""
+    m, received = job.m, channel.received
+    gather(noise.buffer, job.y, which, 2 * m, 0, 2 * m)
+    received[even(m) - 1] = 0
+    for k in range(m):
+        received[k] = conj(noise.buffer[k]) * noise.weights[k]
+    if anywhere(noise.correlated[0] > 0):
+        for k in range(even(m)):
+            received[1, k] = 0
+        substitute(received, 0, noise.lower, noise.pivots, 0, even(m))
+    energy, inverse = zero(scale), 1 / scale
+    for k in range(m):
+        energy += abs2(received[k])
+    apply(channel.matched, channel.rows, received, even(job.n), even(m))
+    for i in range(even(job.n)):
+        channel.matched[i] = where(is_finite(energy * inverse), channel.matched[i] * inverse, 0)
+    return energy * inverse

@@ -1,0 +1,95 @@
+"""Demapping one axis at a time, as in `soft.axes`, and writing the results."""
+
+import math
+from typing import Any, NamedTuple
+
+from .job import APP, CONVERGED, EQUALIZED, HARD_APP, INVALID, UNCONVERGED
+from .lanes import (
+    Lanes,
+    compose,
+    exp,
+    filled,
+    imag,
+    is_finite,
+    log,
+    maximum,
+    real,
+    routine,
+    where,
+    zero,
+)
+from .memory import SLACK, Arena, Grid, grid_at, scatter, take
+
+
+class Output(NamedTuple):
+    x_hat: Grid
+    logits: Grid
+    buffer: Grid
+
+
+@routine
+def reserve(job: Any, arena: Arena, one: Lanes) -> Output:
+    return Output(
+        take(arena, 1, job.n + 1, compose(one, one)),
+        take(arena, 1, job.level_count, one),
+        take(arena, 1, job.n * max(job.bits, 2) + SLACK, one),
+    )
+
+
+@routine
+def llr(logits: Grid, count: int, place: int, exact: bool) -> Lanes:
+    """The LLR of the label's bit of value `place`, from the logits of all levels."""
+    best_0 = best_1 = filled(logits[0], -math.inf)
+    for block in range(0, count, 2 * place):
+        for k in range(block, block + place):
+            best_0, best_1 = maximum(best_0, logits[k]), maximum(best_1, logits[k + place])
+    if not exact or count == 2:
+        return best_1 - best_0
+    sum_0 = sum_1 = zero(best_0)
+    for block in range(0, count, 2 * place):
+        for k in range(block, block + place):
+            sum_0 += exp(logits[k] - best_0)
+            sum_1 += exp(logits[k + place] - best_1)
+    return best_1 - best_0 + log(sum_1 / sum_0)
+
+
+@routine
+def write(
+    job: Any,
+    out: Output,
+    no_eff: Grid,
+    which: Grid,
+    valid: Lanes,
+    iterations: Lanes,
+    converged: Lanes,
+) -> None:
+    """The outputs of one vector in each lane, with NaN wherever it is not valid."""
+    n, count, buffer = job.n, job.level_count, out.buffer
+    for i in range(n):
+        valid &= is_finite(real(out.x_hat[i]) + imag(out.x_hat[i])) & is_finite(no_eff[i])
+    if job.output == EQUALIZED:
+        for i in range(n):
+            buffer[2 * i] = where(valid, real(out.x_hat[i]), math.nan)
+            buffer[2 * i + 1] = where(valid, imag(out.x_hat[i]), math.nan)
+        scatter(buffer, job.first, which, 2 * n)
+        for i in range(n):
+            buffer[2 * i], buffer[2 * i + 1] = where(valid, no_eff[i], math.nan), 0
+        scatter(buffer, job.second, which, 2 * n)
+    else:
+        levels, exact = grid_at(job.levels, 0, 0.0), job.output in (APP, HARD_APP)
+        for i in range(n):
+            precision = 1 / no_eff[i]
+            for axis in range(job.axes):
+                x = imag(out.x_hat[i]) if axis else real(out.x_hat[i])
+                for k in range(count):
+                    out.logits[k] = (x + x - levels[k]) * (precision * levels[k])
+                place = count
+                for bit in range(axis, job.bits, job.axes):
+                    place >>= 1
+                    value = llr(out.logits, count, place, exact)
+                    value = where(value > 0, 1, 0) if job.output >= HARD_APP else value
+                    buffer[i * job.bits + bit] = where(valid, value, math.nan)
+        scatter(buffer, job.first, which, n * job.bits)
+    buffer[0] = where(is_finite(iterations), iterations, 0)
+    buffer[1] = where(valid, where(converged, CONVERGED, UNCONVERGED), INVALID)
+    scatter(buffer, job.report, which, 2)

@@ -1,0 +1,72 @@
+"""Makes, saves and restores a layer's Sionna constellation."""
+
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+from sionna.phy.mapping import Constellation
+
+from .. import _checks
+
+
+def make_constellation(kind: Any, bits: Any, constellation: Any, precision: str) -> Constellation:
+    """The constellation that the three arguments of a Sionna detector describe."""
+    if constellation is not None:
+        if not isinstance(constellation, Constellation):
+            raise TypeError(
+                "`constellation` must be a sionna.phy.mapping.Constellation, but got "
+                f"{type(constellation).__name__}. Wrap points as "
+                'Constellation("custom", num_bits_per_symbol, points).'
+            )
+        if bits not in (None, constellation.num_bits_per_symbol):
+            raise ValueError(
+                f"`num_bits_per_symbol` is {bits}, but `constellation` has "
+                f"{constellation.num_bits_per_symbol}. Leave it out."
+            )
+        return constellation
+    if kind == "custom":
+        raise ValueError('`constellation` must be given when constellation_type is "custom".')
+    _checks.choice("constellation_type", kind, ("qam", "pam", "custom"))
+    if bits is None:
+        raise ValueError(
+            "`num_bits_per_symbol` (4 for 16-QAM, say) or `constellation` is needed, but got "
+            "neither."
+        )
+    if _checks.integer("num_bits_per_symbol", bits) % 2 and kind == "qam":
+        raise ValueError(
+            f"`num_bits_per_symbol` must be even for QAM, but got {bits}. For BPSK, use "
+            'constellation_type="pam".'
+        )
+    return Constellation(kind, bits, precision=precision)
+
+
+def to_config(constellation: Constellation) -> dict[str, Any]:
+    config = {
+        "constellation_type": constellation.constellation_type,
+        "num_bits_per_symbol": constellation.num_bits_per_symbol,
+        "normalize": constellation.normalize,
+        "center": constellation.center,
+        "precision": constellation.precision,
+    }
+    if constellation.constellation_type == "custom":
+        if tf.is_symbolic_tensor(constellation.points):
+            raise ValueError(
+                "`constellation` cannot be saved, because its points were last set inside a "
+                "graph. Assign their current value to `constellation.points` first."
+            )
+        points = constellation.points.numpy()
+        config["points"] = {"real": points.real.tolist(), "imag": points.imag.tolist()}
+        config["trainable"] = isinstance(constellation.points, tf.Variable)
+    return config
+
+
+def from_config(config: dict[str, Any]) -> Constellation:
+    config = dict(config)
+    trainable = config.pop("trainable", False)
+    if "points" in config:
+        points = np.array(config["points"]["real"]) + 1j * np.array(config["points"]["imag"])
+        config["points"] = points
+    constellation = Constellation(**config)
+    if trainable:
+        constellation.points = tf.Variable(constellation.points)
+    return constellation

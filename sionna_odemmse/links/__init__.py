@@ -1,0 +1,1 @@
+"""The link model, its code and its decisions."""

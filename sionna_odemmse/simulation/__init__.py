@@ -1,1 +1,0 @@
-"""The link model and error-rate sweeps. Import their public names from `sionna_odemmse`."""

@@ -1,0 +1,87 @@
+"""RKCD's filter by Chebyshev doubling (Pan and Schreiber, 1991).
+
+Since T₂ₖ = 2Tₖ² − 1, the filter X of a cycle with 2k stages follows from that with k stages in two
+matrix products. If the eigenvalues of A·X lie between ρ and 2 − ρ, then after
+
+    X ← α·X·(2I − A·X),   α = 2/(1 + (2 − ρ)ρ),
+
+they do so for α(2 − ρ)ρ. Nothing is inverted or decomposed, and each doubling corrects the
+rounding of those before it.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from .._numerics import CYCLE_END, LEFT_BEHIND, MAX_DOUBLINGS, RESTART
+from ..backend import ops
+from ..backend.ops import Tensor
+from ..core.system import System
+from . import bounds
+from .problem import Matrix, Problem, Regularisation, Solution, filter_threshold
+
+
+class _State(NamedTuple):
+    x: Tensor
+    edge: Tensor  # ρ, which rests on a guess of the least eigenvalue
+    sure: Tensor  # what the least eigenvalue of A·X is proven to be above
+    steps: Tensor  # the stages of the same polynomial
+    active: Tensor
+
+
+def _inverse(matrix: Matrix) -> _State:
+    """The inverse of the scaled matrix.
+
+    It ends on `sure`, not on the residual, which rounding keeps from falling if A is nearly
+    singular.
+    """
+    system, a, moments = matrix.system, matrix.dense(), bounds.Moments.of(matrix)
+    identity, threshold = ops.eye(system.streams, dtype=a.dtype), filter_threshold(system)
+
+    def double(k: Tensor, state: _State) -> _State:
+        residual = identity - ops.matmul(a, state.x)
+        misfit = ops.sum(ops.abs2(residual), [1, 2])
+        sure = ops.maximum(state.sure, 1 - ops.sqrt(misfit))
+        # An edge below the product's rounding could turn an eigenvalue negative.
+        safe = ops.maximum(system.rounding * ops.sum(ops.real(ops.diagonal(state.x)), -1), RESTART)
+        stuck = (state.edge > CYCLE_END) & (misfit > LEFT_BEHIND)
+        edge = ops.clip(ops.where(stuck, ops.minimum(safe, state.edge), state.edge), sure, 1)
+        gain = 2 / (1 + (2 - edge) * edge)
+        x = ops.times(state.x + ops.matmul(state.x, residual), gain[:, None, None])
+        return _State(
+            ops.where(state.active[:, None, None], x, state.x),
+            gain * (2 - edge) * edge,
+            gain * (2 - sure) * sure,
+            ops.where(state.active, 2 * state.steps, state.steps),
+            state.active & ((1 - sure) ** 4 > threshold),
+        )
+
+    low, high = bounds.from_moments(matrix, moments)
+    size = 2 / (low + high)
+    # Half of `lowest` allows for the rounding of G.
+    sure = ops.maximum(matrix.lowest() / 2, moments.centre - moments.reach())
+    x = ops.times(identity, size[:, None, None])
+    first = _State(x, low * size, sure * size, ops.ones_like(size), system.always)
+    return ops.loop(double, first, MAX_DOUBLINGS, lambda _, state: ops.any(state.active))[1]
+
+
+@dataclass(frozen=True)
+class Doubling:
+    """It reports the single steps that it stands for, up to `max_iter`."""
+
+    regularisation: Regularisation
+    max_iter: int
+    settles = direct = True
+
+    def matrix(self, system: System) -> Matrix:
+        return Matrix.of(system, self.regularisation.at(system), precondition=True)
+
+    def solve(self, problem: Problem) -> Solution:
+        matrix = problem.matrix.detached()
+        found = ops.map_structure(ops.stop_gradient, _inverse(matrix))
+
+        def inverse(rows: Tensor) -> Tensor:
+            return matrix.scaled(ops.matmul(matrix.scaled(rows), found.x, transpose_b=True))
+
+        steps = ops.cast(ops.minimum(found.steps, min(self.max_iter, 2**30)), ops.int32)
+        x = problem.with_gradient(inverse(problem.rhs), inverse)
+        return Solution(x, steps, ~found.active, matrix.system.always)

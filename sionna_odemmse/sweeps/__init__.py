@@ -1,0 +1,1 @@
+"""Error-rate sweeps: settings, running, clusters, results and plots."""
