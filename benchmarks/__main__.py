@@ -19,6 +19,11 @@ PARTS = {
     "iterations": "speed.iterations",
     "first": "footprint.first_calls",
     "scaling": "footprint.scaling",
+    "honesty": "nonlinear.honesty",
+    "ep": "nonlinear.against_ep",
+    "priors": "nonlinear.with_priors",
+    "frontier": "nonlinear.frontier",
+    "passes": "coded.passes",
     "ser": "accuracy.error_rates",
     "calibration": "accuracy.calibration",
     "coded": "coded.flat_fading",
@@ -40,7 +45,7 @@ def main() -> None:
     startup.start_quietly()
     from sionna_odemmse.sweeps.batches import versions
 
-    from . import grid
+    from . import grid, nonlinear
     from .tables import report
 
     print(f"{platform.machine()}, {os.cpu_count()} cores, {versions()}")
@@ -51,6 +56,8 @@ def main() -> None:
         if part == "grid":
             report("summary", grid.summary(rows), options.out)
             grid.plot(rows, options.out / "speed.png")
+        if part == "frontier":
+            nonlinear.plot(rows, options.out / "frontier.png")
 
 
 if __name__ == "__main__":

@@ -12,6 +12,7 @@ from sionna.phy import config
 from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
 from sionna.phy.mapping import Mapper
 
+from sionna_odemmse import sweep
 from sionna_odemmse.sweeps.detectors import build
 
 from . import samples, uplink
@@ -134,3 +135,22 @@ def ofdm() -> Iterator[Row]:
     for model in ("CDL", "UMi"):
         config.seed = 1
         yield {"channel": model, **scenario(uplink.Uplink(model))}
+
+
+def passes() -> Iterator[Row]:
+    """The Eb/N0 for a BLER of 0.01: (4, 4), Kronecker 0.5, 16-QAM, a (252, 504) code."""
+    link = {"num_streams": 4, "num_rx_ant": 4, "tx_corr": 0.5, "rx_corr": 0.5, "coderate": 0.5}
+    link |= {"code_length": 504, "target_errors": 40, "max_frames": 1000, "progress": False}
+    for name in ("pic", "rkcd", "oamp", "oamp:variant=ep"):
+        once, thrice = (
+            sweep([name], **link, passes=count, ebno_db=np.arange(3, 11, 0.5)).required_ebno(
+                0.01, "bler"
+            )[0]["ebno_db"]
+            for count in (1, 3)
+        )
+        yield {
+            "detector": name,
+            "1 pass [dB]": once,
+            "3 passes [dB]": thrice,
+            "gain [dB]": once - thrice,
+        }

@@ -13,7 +13,7 @@ from sionna.phy.mimo import LinearDetector
 from sionna_odemmse import _figures
 
 from .contenders import layer_for
-from .samples import Samples, channels, draw, noise_for, steering
+from .samples import Samples, draw, noise_for, scenario
 from .tables import Row
 from .timing import Function, Peer, compiled
 
@@ -45,11 +45,7 @@ def _floor(y: tf.Tensor, h: tf.Tensor, s: tf.Tensor) -> Any:
 
 
 def samples(n: int, m: int, batch: int, channel: str, noise: str, bits: int) -> Samples:
-    rng = np.random.default_rng(1)
-    if channel == "line of sight":
-        h = steering(rng.uniform(-60, 60, (batch, n)), m)
-    else:
-        h = channels(rng, batch, n, m, 0.7 * (channel == "Kronecker"))
+    h = scenario(channel, batch, n, m)
     no = noise_for(1e-2, n, m, bits, h[: 2 + 2**17 // n**2])
     return draw(n, m, batch, no, bits=bits, noise=noise, h=h)
 

@@ -64,6 +64,21 @@ def channels(
     return h * rng.permuted(gains, axis=1)[:, None, :]
 
 
+def scenario(kind: str, batch: int, n: int, m: int, seed: int = 1) -> np.ndarray:
+    """Channels by name. A number is the angle in degrees between two users in line of sight."""
+    rng = np.random.default_rng(seed)
+    if kind in ("Rayleigh", "Kronecker"):
+        return channels(rng, batch, n, m, 0.7 * (kind == "Kronecker"))
+    if kind == "UMi":
+        from .uplink import umi_channels
+
+        return umi_channels(batch, n, m)
+    if kind not in ("line of sight", "Rician"):
+        return steering(np.tile([0, float(kind), 30, -40][:n], (batch, 1)), m)
+    direct = steering(rng.uniform(-60, 60, (batch, n)), m) * np.exp(7j * rng.random((batch, 1, n)))
+    return direct if kind != "Rician" else (10**0.5 * direct + gaussian(rng, batch, m, n)) / 11**0.5
+
+
 def draw(
     n: int,
     m: int,
@@ -108,6 +123,7 @@ def noise_for(
     if h is None:
         h = channels(np.random.default_rng(1), max(4000 // n**2, 3) * 4, n, m, **channel)
     values, vectors = np.linalg.eigh(h.conj().swapaxes(1, 2) @ h)
+    values = np.maximum(values, 0)
 
     def excess(log_no: float) -> float:
         no = np.exp(log_no)
@@ -115,4 +131,4 @@ def noise_for(
         axis = (1 - 2 ** (-bits / 2)) * special.erfc(np.sqrt(1.5 * sinr / (2**bits - 1)))
         return float(np.mean(1 - (1 - axis) ** 2) - ser)
 
-    return float(np.exp(optimize.brentq(excess, -20, 10, xtol=1e-3)))
+    return float(np.exp(optimize.brentq(excess, -40, 10, xtol=1e-3)))

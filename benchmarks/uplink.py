@@ -1,5 +1,6 @@
 """A coded OFDM uplink of two cells that interfere, for the benchmarks and the tests."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,17 @@ ISOLATION_DB = 10
 
 def array(antennas: int) -> tr38901.AntennaArray:
     return tr38901.AntennaArray(1, antennas // 2, "dual", "cross", "omni", CARRIER)
+
+
+@functools.cache
+def umi_channels(batch: int, n: int, m: int) -> np.ndarray:
+    """[batch, m, n] for users with one antenna, from drops with 40 far-apart subcarriers each."""
+    config.seed, terminal = 1, tr38901.AntennaArray(1, 1, "single", "V", "omni", CARRIER)
+    ends = {"ut_array": terminal, "bs_array": array(m), "direction": "uplink"}
+    model = tr38901.UMi(CARRIER, "low", **ends, enable_pathloss=False, enable_shadow_fading=False)
+    model.set_topology(*channel.gen_single_sector_topology(-(-batch // 40), n, "umi"))
+    h = channel.cir_to_ofdm_channel(channel.subcarrier_frequencies(40, 1e6), *model(1, 1.0), True)
+    return h.numpy()[:, 0, :, :, 0, 0].transpose(3, 0, 1, 2).reshape(-1, m, n)[:batch]
 
 
 def pusch_slot(users: int, layers: int, antennas: int, batch: int = 4) -> tuple[Any, Any, tuple]:

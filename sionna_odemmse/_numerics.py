@@ -30,3 +30,22 @@ def tolerance(epsilon: float) -> float:
 def rounding(epsilon: float, streams: int, antennas: int) -> float:
     """How far rounding can move an eigenvalue of G once its diagonal is scaled to 1."""
     return epsilon * math.sqrt(streams) * (4 + math.sqrt(antennas) / 2)
+
+
+MAX_PRIOR = 1e4  # larger LLRs are as certain, but would swamp the digits of the extrinsic ones
+
+# Message passing. The damping is the share of each new message.
+OAMP_DAMPING, MAX_DIVERGENCE = 0.8, 0.9
+EP_DAMPING, EP_LEAST_VARIANCE = 0.1, 2e-6
+# The shares that `solvers.mixture` reserves: for the first iteration if two streams are collinear,
+# and for the last.
+OAMP_SHARES, EP_SHARES = (0.8, 0.0), (0.5, 0.5)
+COLLINEARITY_POWER = 8  # of the squared correlation, which gives half the share at 0.92
+# The mixture's variance over its mean deviation, squared, is the first of these plus the second
+# times the first iteration's squared share: a fit, which keeps the error within 0.7 to 1.4 of it.
+CALIBRATION = (0.85, 0.5)
+# Where σ² was raised against rounding, τ² is taken back by at most this factor.
+LEAST_NOISE_SHARE = 0.01
+# A sample has converged when no posterior mean moves by more than this, squared, over the number
+# of points. That is an eighth of the distance between neighbours in QAM.
+SETTLED = 0.1

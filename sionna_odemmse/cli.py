@@ -100,6 +100,7 @@ def _add_sweep(sweep: argparse.ArgumentParser) -> None:
     )
     option("batch_size", int, "FRAMES", "(default: from the antenna counts)")
     option("seed", int, "SEED", "seed of all samples")
+    option("passes", int, "COUNT", "turns of detector and decoder")
     option("precision", str, "NAME", "single or double")
     sweep.add_argument(
         "--out",

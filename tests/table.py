@@ -23,6 +23,8 @@ LINEAR = {
     "sor": JacobiSORDetector,
 }
 LAYERS = {**LINEAR, "oamp": OAMPDetector}
+# The generic tests of behaviour, unlike those of Keras, also take these as detectors of their own.
+DETECTORS = {**LAYERS, "ep": functools.partial(OAMPDetector, variant="ep")}
 MODES = ("eager", "graph", "xla")
 SIZES = [
     (4, 16),
@@ -33,7 +35,7 @@ SIZES = [
 
 
 def make(name, output="equalized", bits=4, **options):
-    return LAYERS[name](output, num_bits_per_symbol=bits, **options)
+    return DETECTORS[name](output, num_bits_per_symbol=bits, **options)
 
 
 def portable():

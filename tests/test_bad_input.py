@@ -3,11 +3,14 @@
 import os
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 import pytest
 import tensorflow as tf
+from sionna.phy import nr
 from sionna.phy.mapping import Constellation
+from sionna.phy.mimo import StreamManagement
 
 from benchmarks.samples import draw
 from sionna_odemmse import ExponentialSchedule, InverseSchedule, Schedule
@@ -133,3 +136,42 @@ def test_importing_in_the_wrong_environment(version, backend, advice, tmp_path):
     )
     assert done.stderr.splitlines()[-1].startswith("ImportError")
     assert advice in done.stderr
+
+
+@each_layer
+@pytest.mark.parametrize("mode", MODES)
+@pytest.mark.parametrize("vectors", [2, 1])
+def test_a_variance_that_sionna_would_align_otherwise(name, mode, vectors):
+    y, h, no = np.ones((2, vectors, 1)), np.ones((1, 1)), np.array([1, 0.01])
+    layer = make(name)
+    with pytest.warns(UserWarning, match=r"no\[\.\.\., None\] .* AWGN .* no\[None\]") as seen:
+        found = in_mode(lambda no: layer(y, h, no=no), mode)(no)
+        layer.estimate(y, h, no=no)
+    assert len(seen) == 1
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        np.testing.assert_allclose(found[1], make(name)(y, h, no=no[None])[1], 1e-4)
+        assert make(name)(y, h, no=no[..., None])[1].shape == y.shape
+        make(name)(np.ones((3, 2, 1)), h, no=no)  # which only one reading fits
+    with pytest.warns(UserWarning, match="AWGN"):
+        make(name).convergence(y, h, no=no)
+    with pytest.raises(ValueError, match=r"must broadcast.*no\[\.\.\., None\]"):
+        make(name)(np.ones((2, 3, 1)), h, no=no)
+
+
+@each_layer
+def test_the_habits_of_other_blocks_are_shown_the_way(name):
+    transmitter = nr.PUSCHTransmitter(nr.PUSCHConfig(n_size_bwp=1))
+    grid, streams = transmitter.resource_grid, StreamManagement(np.ones((1, 1), int), 1)
+    wrapper = rf"OFDMDetector\({LAYERS[name].__name__}\("
+    with pytest.raises(TypeError, match=wrapper):
+        LAYERS[name]("bit", "app", grid, streams, "qam", 4)
+    with pytest.raises(TypeError, match=wrapper):
+        make(name, resource_grid=grid, stream_management=streams)
+    with pytest.raises(TypeError, match=wrapper):
+        nr.PUSCHReceiver(transmitter, mimo_detector=make(name, "bit"))(transmitter(2)[0], 0.1)
+    with pytest.raises(ValueError, match="without the first"):
+        LAYERS[name]("lmmse", "bit", "app", "qam", 4)
+    layer = make(name)
+    for method in (layer, layer.estimate, layer.convergence):
+        with pytest.raises(TypeError, match=r"layer\(y, h, s\)"):
+            method([Y, H, S])

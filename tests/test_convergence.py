@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from benchmarks.samples import draw
+from benchmarks.samples import draw, steering
 
 from .table import MODES, assert_mean, in_mode, make
 
@@ -65,3 +65,13 @@ def test_unstable_settings_are_reported(name, options, argument, mode):
     else:
         for output in detect(y, h, s):
             assert np.isnan(output).mean(1).tolist() == [0, 1, 0]
+
+
+@pytest.mark.parametrize(("degrees", "converges"), [(3.0, True), (0.1, False)])
+def test_jacobi_sor_is_limited_by_the_condition_number_also_on_tall_systems(degrees, converges):
+    """Two users on 8 antennas, with condition numbers of 28 and 25,000."""
+    h = steering(np.tile([0, degrees], (2000, 1)), 8)
+    data, layer = draw(2, 8, 2000, 1e-5, h=h), make("sor")
+    assert np.all(layer.convergence(*data.inputs).converged == converges)
+    x_hat, no_eff = in_mode(layer, "graph")(*data.inputs)
+    assert_mean(np.mean(np.abs(x_hat - data.x) ** 2 / no_eff, -1), 1.0)

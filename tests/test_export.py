@@ -12,7 +12,7 @@ import tensorflow as tf
 
 from benchmarks.samples import draw
 
-from .table import assert_close, make, portable
+from .table import assert_close, assert_mean, make, portable
 
 Y, H, S = draw(3, 5, 6, 0.2, noise="full").inputs
 SIGNATURE = [tf.TensorSpec([None, *x.shape[1:]], tf.complex64) for x in (Y, H, S)]
@@ -25,6 +25,7 @@ def assert_same(found, layer):
 
 def module_of(layer):
     module = tf.Module()
+    module.layer = layer
     module.detect = tf.function(lambda y, h, s: layer(y, h, s), SIGNATURE)
     return module
 
@@ -100,3 +101,43 @@ def test_other_kinds_of_derivative_are_those_of_the_portable_path():
         expected = derivatives()
     for found, wanted in zip(derivatives(), expected, strict=True):
         np.testing.assert_allclose(found, wanted, 1e-8)
+
+
+@pytest.mark.parametrize("name", ["ode", "tode"])
+def test_a_noisy_circuit_is_saved_with_its_generator(name, tmp_path):
+    layer = make(name, analog_noise=0.5, t=0.5)
+    tf.saved_model.save(module_of(layer), tmp_path)
+    loaded, copies = tf.saved_model.load(tmp_path), [x[[0] * 4000] for x in (Y, H, S)]
+    first, second = (loaded.detect(*copies)[0].numpy() for _ in range(2))
+    assert_mean(np.abs(first - second) ** 2 - np.abs(layer(*copies)[0] - layer(*copies)[0]) ** 2, 0)
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("oamp", {"learnable": True, "num_iter": 3}),
+        ("oamp", {"num_iter": 3}),
+        ("rkcd", {"learnable": True, "num_iter": 3}),
+        ("rkcd", {}),
+        ("sor", {}),
+        ("ode", {}),
+        ("tode", {"t": 0.3}),
+    ],
+)
+def test_gradients_through_a_reloaded_model(name, options, tmp_path):
+    def gradients(detect, weights):
+        inputs = [tf.constant(x) for x in (Y, H, S)]
+        with tf.GradientTape() as tape:
+            tape.watch(inputs)
+            loss = tf.reduce_sum(tf.tanh(0.1 * detect(*inputs)))
+        return map(tf.convert_to_tensor, tape.gradient(loss, [*inputs, *weights]))
+
+    layer = make(name, "bit", **options)
+    module = module_of(layer)
+    module.kept = [weight.value for weight in layer.weights]
+    tf.saved_model.save(module, tmp_path)
+    loaded = tf.saved_model.load(tmp_path)
+    for found, expected in zip(
+        gradients(loaded.detect, loaded.kept), gradients(layer, module.kept), strict=True
+    ):
+        assert_close(np.ravel(found), np.ravel(expected), 2e-3)

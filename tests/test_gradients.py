@@ -8,10 +8,10 @@ from sionna.phy.mapping import Constellation
 from benchmarks.learning import trained_and_untrained_ser
 from benchmarks.samples import draw, gaussian
 
-from .table import LAYERS, assert_close, in_mode, make
+from .table import DETECTORS, assert_close, in_mode, make
 
 CASES = [
-    *((name, {}) for name in LAYERS),
+    *((name, {}) for name in DETECTORS),
     ("ode", {"t": 0.2}),
     ("ode", {"t": 0.1, "solver": "rk4", "step_size": 0.025}),
     ("tode", {"t": 0.2}),
@@ -25,7 +25,7 @@ CASES = [
 def loss_of(name, options):
     """A function of (y, h, noise, points) that weighs every LLR."""
     constellation = Constellation("custom", 2, np.arange(4.0) + 0j, True, precision="double")
-    layer = LAYERS[name](constellation=constellation, precision="double", **options)
+    layer = DETECTORS[name](constellation=constellation, precision="double", **options)
 
     def loss(y, h, noise, points):
         constellation.points = points
@@ -67,7 +67,7 @@ def test_gradients_equal_finite_differences(name, options, case):
 
 
 @pytest.mark.parametrize(
-    ("name", "mode"), [*((name, "graph") for name in LAYERS), ("rkcd", "xla"), ("oamp", "xla")]
+    ("name", "mode"), [*((name, "graph") for name in DETECTORS), ("rkcd", "xla"), ("oamp", "xla")]
 )
 def test_compiled_gradients_with_a_dynamic_batch(name, mode):
     data = draw(3, 5, 4, 1.0, bits=2, noise="coloured", dtype=complex)

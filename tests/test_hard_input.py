@@ -10,13 +10,13 @@ from hypothesis import strategies as st
 
 from benchmarks.samples import draw
 
-from .table import LAYERS, MODES, assert_close, compiled, in_mode, make
+from .table import DETECTORS, LINEAR, MODES, assert_close, compiled, in_mode, make
 
 N, M, BATCH = 4, 8, 64
 seeds = st.integers(0, 2**31)
 pytestmark = pytest.mark.filterwarnings("ignore:.*reached max_iter:RuntimeWarning")
 everywhere = pytest.mark.parametrize(
-    ("name", "mode"), [(x, mode) for x in LAYERS for mode in MODES]
+    ("name", "mode"), [(x, mode) for x in DETECTORS for mode in MODES]
 )
 
 
@@ -109,7 +109,7 @@ def test_duplicate_and_correlated_columns(name, mode, seed, rank, rho, no):
     data = draw(N, M, BATCH, 1.0, rho=rho, seed=seed, dtype=complex)
     x_hat, no_eff = detect(name, mode, *through(data.h[..., np.arange(N) % rank], data, no))
     assert_sound(x_hat, no_eff)
-    if rank < N and name != "oamp":  # no linear filter tells a stream from its twin
+    if rank < N and name in LINEAR:  # no linear filter tells a stream from its twin
         assert no_eff[:, 0].min() > 0.9
 
 
@@ -120,11 +120,11 @@ def test_odd_sizes(name, mode, n, m):
     for no in (0.0, 1e-9, 0.1):
         x_hat, no_eff = detect(name, mode, *through(data.h, data, no))
         assert_sound(x_hat, no_eff)
-    if name != "oamp":
+    if name in LINEAR:
         assert np.mean(np.abs(x_hat - data.x) ** 2 / no_eff) == pytest.approx(1, abs=4.5 / 500**0.5)
 
 
-@pytest.mark.parametrize("name", LAYERS)
+@pytest.mark.parametrize("name", DETECTORS)
 @pytest.mark.parametrize(("n", "m", "rho"), [(16, 64, 0), (40, 48, 0.99), (40, 20, 0)])
 def test_large_systems_with_a_duplicate_and_a_silent_stream(name, n, m, rho):
     data = draw(n, m, 8, 1.0, rho=rho, dtype=complex)
@@ -158,7 +158,7 @@ def test_nan_or_inf_spoils_only_its_own_sample(name, mode, seed, argument, value
         assert_close(np.delete(found, bad, 0), np.delete(expected, bad, 0), 5e-3)
 
 
-@pytest.mark.parametrize("name", LAYERS)
+@pytest.mark.parametrize("name", DETECTORS)
 def test_a_spoilt_sample_shows_in_every_output_and_costs_no_iterations(name):
     y, h, s = draw(N, M, 3, 0.3).inputs
     clean = make(name).convergence(y, h, s).iterations

@@ -42,12 +42,11 @@ def constellations(precision):
 def test_outputs_are_those_of_linear_detector(name, precision, output, method, hard_out):
     for points in constellations(precision):
         shared = {**points, "hard_out": hard_out, "precision": precision}
-        # For OAMP, Sionna's detector demaps our equalizer's output.
-        own = LAYERS[name]("equalized", **points, precision=precision)
-        sionnas = LinearDetector("lmmse" if name in LINEAR else own, output, method, **shared)
+        sionnas = LinearDetector("lmmse", output, method, **shared)
+        options = {} if name in LINEAR else {"num_iter": 1}  # OAMP begins with LMMSE
         expected, found = (
             sionnas(*DATA.inputs),
-            LAYERS[name](output, method, **shared)(*DATA.inputs),
+            LAYERS[name](output, method, **shared, **options)(*DATA.inputs),
         )
         assert (found.shape, found.dtype) == (expected.shape, expected.dtype)
         if hard_out:

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import tensorflow as tf
 from sionna.phy import Block
-from sionna.phy.mapping import Constellation
+from sionna.phy.mapping import Constellation, Mapper
 
 from benchmarks.samples import draw
 from sionna_odemmse import ExponentialSchedule, RKCDDetector, Schedule, TODEMMSEDetector
@@ -155,4 +155,77 @@ def test_a_trained_constellation_and_a_users_schedule_are_saved(tmp_path):
 
 def test_a_config_from_a_later_release_is_refused():
     with pytest.raises(ValueError, match="Upgrade the package"):
-        RKCDDetector.from_config({**make("rkcd").get_config(), "config_version": 2})
+        RKCDDetector.from_config({**make("rkcd").get_config(), "config_version": 3})
+
+
+@each_layer
+@pytest.mark.parametrize("precision", ["single", "double"])
+def test_complex_constants_are_saved_with_all_their_digits(name, precision, tmp_path):
+    y, h, s = draw(3, 6, 20, 0.2, noise="coloured", dtype=complex).inputs
+    received, layer = keras.Input((6,), dtype="complex128"), make(name, "bit", precision=precision)
+    outputs = [layer(received, h[0], s), layer(received, tf.constant(h[0]), no=0.2 + 0j)]
+    keras.Model(received, outputs).save(tmp_path / "model.keras")
+    found = keras.saving.load_model(tmp_path / "model.keras")(y)
+    np.testing.assert_array_equal(found, [layer(y, h[0], s), layer(y, h[0], 0.2)])
+
+
+@each_layer
+def test_compute_output_shape(name):
+    for layer in (make(name, "bit"), make(name, "symbol", hard_out=True), make(name)):
+        expected = tf.nest.map_structure(lambda x: str((None, *x.shape[1:])), layer(*DATA.inputs))
+        for found in (
+            layer.compute_output_shape((None, 6), (None, 6, 3), (6, 6)),
+            layer.compute_output_shape([(None, 6), (6, 3), (None, 6, 6)]),
+            layer.compute_output_shape((None, 6), (6, 3), no_shape=(None, 1)),
+            layer.compute_output_shape(tf.TensorShape([None, 6]), (6, 3)),
+        ):
+            assert (
+                tuple(map(str, found)) if isinstance(expected, tuple) else str(found)
+            ) == expected
+
+
+def variable_points(points):
+    constellation = Constellation("custom", 2, points)
+    constellation.points = tf.Variable(constellation.points)
+    return constellation
+
+
+@each_layer
+def test_fit_and_load_weights_reach_a_constellations_variable(name, tmp_path):
+    data = draw(3, 6, 1024, 2.0, bits=2)
+    points = variable_points(data.points * 0.6 * np.exp(0.5j))
+    variable, options = points.points, {"num_iter": 2, "learnable": True} if name == "oamp" else {}
+    model = functional(LAYERS[name](constellation=points, **options))
+    model.compile(
+        keras.optimizers.Adam(keras.optimizers.schedules.CosineDecay(0.05, 48)),
+        keras.losses.BinaryCrossentropy(from_logits=True),
+        jit_compile=False,
+    )
+    model.fit([data.y, data.h, np.full((1024, 1), 2.0)], data.bits, 128, epochs=6, verbose=0)
+    assert np.abs(np.angle(variable / data.points)).max() < 0.15
+    model.save_weights(tmp_path / "model.weights.h5")
+    fresh = variable_points(np.ones(4, complex))
+    other = functional(LAYERS[name](constellation=fresh, **options))
+    other.load_weights(tmp_path / "model.weights.h5")
+    np.testing.assert_array_equal(fresh.points, variable)
+    np.testing.assert_array_equal(other(INPUTS), model(INPUTS))
+
+
+def test_the_weight_gets_the_mappers_share_of_the_gradient_too():
+    points = variable_points(np.array([1, 1j, -2, 0.5 - 1j]))
+    points.normalize = True
+    layers, mapper = [LAYERS[x](constellation=points) for x in LAYERS], Mapper(constellation=points)
+    (weight,) = functional(*layers).trainable_weights
+    with tf.GradientTape() as tape:
+        x = mapper(np.random.default_rng(0).integers(0, 2, (20, 6)).astype(np.float32))
+        loss = layers[0](tf.linalg.matvec(DATA.h, x), DATA.h, 0.2)
+    real, whole = tape.gradient(loss, [weight, points.points])
+    assert_close(real.numpy() @ [1, 1j], whole, 1e-5)
+
+
+def test_points_that_become_a_variable_too_late_get_a_warning():
+    layer = RKCDDetector(constellation=(points := custom()))
+    layer(*DATA.inputs)
+    points.points = tf.Variable(points.points)
+    with pytest.warns(UserWarning, match="Set them before you make the layer"):
+        layer(*DATA.inputs)

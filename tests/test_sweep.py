@@ -8,7 +8,8 @@ import psutil
 import pytest
 from sionna.phy import config
 
-from sionna_odemmse import MIMOLink, load_sweep, sweep
+from sionna_odemmse import load_sweep, sweep
+from sionna_odemmse.links.chain import Chain
 from sionna_odemmse.sweeps import batches, memory
 from sionna_odemmse.sweeps.settings import Settings
 
@@ -78,8 +79,8 @@ def test_a_coded_sweep_reports_bler():
 
 @pytest.mark.slow
 def test_one_trace_and_flat_memory_over_10000_batches(monkeypatch):
-    traces, receive = [], MIMOLink._receive
-    monkeypatch.setattr(MIMOLink, "_receive", lambda *args: traces.append(1) or receive(*args))
+    traces, receive = [], Chain.receive
+    monkeypatch.setattr(Chain, "receive", lambda *args: traces.append(1) or receive(*args))
     settings = Settings(["rkcd:num_iter=1"], 2, 2, "qpsk", ebno_db=[0, 1], batch_size=16)
     simulator, sizes = batches.Simulator(settings), []
     for index in range(11_000):

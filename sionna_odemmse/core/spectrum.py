@@ -33,6 +33,12 @@ class Spectrum:
         value, slope = ops.value_and_slope(function, self.values)
         return Response(value[:, None, :], slope[:, None, :])
 
+    def filters(self, ridge: Tensor) -> tuple[Response, Response]:
+        """1/(λ + ρ) and λ/(λ + ρ), for a ρ [C, K, 1] that may differ between rows."""
+        inverse = 1 / (self.values[:, None, :] + ridge)
+        passed = self.values[:, None, :] * inverse
+        return Response(inverse, -(inverse**2)), Response(passed, ridge * inverse**2)
+
     def apply(self, f: Response, rows: Tensor) -> Tensor:
         """f(G)·row for each of the rows [C, K, n]."""
         modes = self._to_modes(rows)

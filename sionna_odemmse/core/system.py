@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from .. import _numerics
 from ..backend import ops
 from ..backend.ops import Tensor
+from .alphabet import Prior
 from .batch import Layout, batch_of, broadcast
 from .noise import whiten
 
@@ -28,6 +29,8 @@ class System:
     valid: Tensor  # [C, K]
     layout: Layout
     channel: Tensor  # [C, m, n], the whitened H, not divided by anything
+    prior: Prior | None = None  # [C, K, n, ...]
+    centred: bool = False
 
     @property
     def antennas(self) -> int:
@@ -52,9 +55,20 @@ class System:
         """How far rounding can move an eigenvalue of G once its diagonal is scaled to 1."""
         return _numerics.rounding(ops.epsilon(self.gram), self.streams, self.antennas)
 
+    def misfit(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Hᴴ(y − Hx) and ‖y − Hx‖² [C, K]."""
+        gradient = self.matched - ops.matmul(x, self.gram, transpose_b=True)
+        explained = ops.sum(ops.real(ops.conj(x) * (self.matched + gradient)), -1)
+        return gradient, self.energy - explained
+
     def loading(self, eta: Tensor) -> Tensor:
         """[C, n]: η [C] for each stream, raised where G + ηI could round to a singular matrix."""
-        return ops.maximum(eta[:, None], self.rounding * self.power + negligible(eta))
+        return raised(eta[:, None], self.rounding * self.power + negligible(eta))
+
+
+def raised(eta: Tensor, floor: Tensor) -> Tensor:
+    """η, kept above a floor that only guards against rounding, and so has no say in a gradient."""
+    return ops.straight_through(ops.maximum(eta, floor), eta)
 
 
 def negligible(like: Tensor) -> float:

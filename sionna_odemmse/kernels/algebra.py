@@ -89,10 +89,13 @@ def cholesky(a: Grid, pivots: Grid, size: int) -> Lanes:
 
 
 @routine
-def inverse_factor(z: Grid, lower: Grid, pivots: Grid, size: int) -> None:
-    """The upper triangular z = L⁻ᴴ, for which z·zᴴ is the inverse of L·Lᴴ."""
+def invert(x: Grid, lower: Grid, z: Grid, pivots: Grid, size: int) -> Lanes:
+    """x = z·zᴴ, the inverse of what `lower` holds, with z = L⁻ᴴ. x may be `lower` itself."""
+    definite = cholesky(lower, pivots, size)
     for i in range(0, size, 2):
-        for j in range(i, size):
+        for j in range(size):
             z[i, j] = z[i + 1, j] = 0
         z[i, i] = z[i + 1, i + 1] = 1
         substitute(z, i, lower, pivots, i, size)
+    multiply(x, z, z, size, size, TRIANGULAR)
+    return definite

@@ -8,8 +8,8 @@ import numpy as np
 # Each thread holds a few matrices for 8 or 16 channels, which beyond this fit no cache.
 MAX_STREAMS = 128
 
-CHOLESKY, DOUBLING, SWEEPS = range(3)  # how the filter is found
-EQUALIZED, APP, MAXLOG, HARD_APP, HARD_MAXLOG = range(5)  # what is written
+CHOLESKY, DOUBLING, SWEEPS, OAMP, EP = range(5)  # the solvers
+EQUALIZED, LOGITS, APP, MAXLOG, HARD_APP, HARD_MAXLOG = range(6)  # what is written
 CONVERGED, UNCONVERGED, INVALID = range(3)  # how a sample ended
 
 
@@ -42,7 +42,7 @@ class Job:
 
 
 _SIZES = "n m groups vectors claimed covariance max_iter output axes level_count bits"
-_ADDRESSES = "y h noise levels first second report counter y_of h_of noise_of out_of"
+_ADDRESSES = "y h noise prior levels first second report counter y_of h_of noise_of prior_of out_of"
 _NUMBERS = "eta eta_per_noise omega epsilon negligible rounding tolerance"
 RECORD = np.dtype(
     [(name, np.int64) for name in f"{_SIZES} {_ADDRESSES}".split()]

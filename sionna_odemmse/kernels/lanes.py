@@ -32,10 +32,17 @@ def _register_bytes() -> int:
 
 BYTES = _register_bytes()
 
-# The decorator of every function inside a kernel. None allocates, raises or is called from Python.
-routine: Callable[[Callable[..., Any]], Any] = numba.njit(
-    _nrt=False, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True
-)
+
+def routine(function: Callable[..., Any]) -> Any:
+    """The decorator of every function inside a kernel. None allocates, raises or faces Python."""
+    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    compiled = numba.njit(_nrt=False, error_model="numpy", **options)(function)
+    # Numba would compile it again for every constant argument.
+    template = compiled.get_call_template
+    compiled.get_call_template = lambda kinds, named: template(
+        [*map(types.unliteral, kinds)], named
+    )
+    return compiled
 
 
 class Kind(types.Type):

@@ -10,7 +10,7 @@ import numpy as np
 
 from .. import _numerics
 from . import program
-from .job import EQUALIZED, RECORD, Job
+from .job import EQUALIZED, LOGITS, RECORD, Job
 from .lanes import BYTES
 
 Shape = tuple[int, ...]
@@ -26,15 +26,16 @@ class _Deal(NamedTuple):
     batch: Shape
     h_of: np.ndarray  # [groups, lanes]
     noise_of: np.ndarray
+    prior_of: np.ndarray
     y_of: np.ndarray  # [groups, vectors, lanes]
     out_of: np.ndarray
 
 
 @functools.lru_cache(maxsize=8)
-def _deal(y: Shape, h: Shape, noise: Shape, lanes: int) -> _Deal:
+def _deal(y: Shape, h: Shape, noise: Shape, prior: Shape, lanes: int) -> _Deal:
     """For these batch shapes. Spare lanes repeat a sample, and write the same result again."""
-    batch = np.broadcast_shapes(y, h, noise)
-    channels = np.broadcast_shapes(h, noise, (1,) * len(batch))
+    batch = np.broadcast_shapes(y, h, noise, prior)
+    channels = np.broadcast_shapes(h, noise, prior, (1,) * len(batch))
     order = sorted(range(len(batch)), key=lambda axis: channels[axis] == 1)
     count = math.prod(channels)
     shared = math.prod(batch) // count
@@ -50,7 +51,8 @@ def _deal(y: Shape, h: Shape, noise: Shape, lanes: int) -> _Deal:
 
     first, y_of = sample[:, 0], numbers(y, sample)
     out_of = y_of if y == batch else numbers(batch, sample)
-    return _Deal(batch, numbers(h, first), numbers(noise, first), y_of, out_of)
+    h_of, noise_of, prior_of = (numbers(x, first) for x in (h, noise, prior))
+    return _Deal(batch, h_of, noise_of, prior_of, y_of, out_of)
 
 
 @functools.cache
@@ -63,22 +65,36 @@ if hasattr(os, "register_at_fork"):  # a child inherits the pool, but none of it
 
 
 def run(
-    job: Job, threads: int, y: np.ndarray, h: np.ndarray, noise: np.ndarray
+    job: Job,
+    threads: int,
+    y: np.ndarray,
+    h: np.ndarray,
+    noise: np.ndarray,
+    prior: np.ndarray | None = None,
 ) -> list[np.ndarray]:
     """Detect y [..., m] on h [..., m, n]. `noise` is a complex covariance or a real variance.
 
-    Returns the LLRs, or else x_hat and no_eff stacked, and each sample's iterations and end.
+    Returns the LLRs, the logits, or x_hat and no_eff stacked, and each sample's iterations and end.
     """
     (m, n), cdtype, rdtype = h.shape[-2:], h.dtype, h.real.dtype
     covariance = noise.dtype.kind == "c"
     if y.shape[-1:] != (m,) or (covariance and noise.shape[-2:] != (m, m)):
         raise ValueError(f"`y` {y.shape} and `s` {noise.shape} do not fit `h` {h.shape}.")
-    shapes = y.shape[:-1], h.shape[:-2], noise.shape[:-2] if covariance else noise.shape
+    if prior is not None and prior.shape[-2:] != (n, job.bits):
+        raise ValueError(f"`prior` {prior.shape} does not fit `h` {h.shape} and {job.bits} bits.")
+    shapes = (
+        y.shape[:-1],
+        h.shape[:-2],
+        noise.shape[:-2] if covariance else noise.shape,
+        () if prior is None else prior.shape[:-2],
+    )
     empty = any(0 in shape for shape in shapes)
     deal = None if empty else _deal(*shapes, BYTES // rdtype.itemsize)
     batch = np.broadcast_shapes(*shapes) if deal is None else deal.batch
     if job.output == EQUALIZED:
         result = np.empty((2, *batch, n), cdtype)
+    elif job.output == LOGITS:
+        result = np.empty((*batch, n, job.axes, len(job.levels)), rdtype)
     else:
         result = np.empty((*batch, n, job.bits), rdtype)
     results = [result, np.empty((*batch, 2), rdtype)]
@@ -99,8 +115,11 @@ def run(
         "counter": np.zeros(1, np.int64),
         **{name: getattr(deal, name) for name in _Deal._fields[1:]},
     }
+    if prior is not None:
+        arrays["prior"] = np.ascontiguousarray(prior, rdtype)
     values = {
         **vars(job),
+        "prior": 0,
         **{name: array.ctypes.data for name, array in arrays.items()},
         "n": n,
         "m": m,

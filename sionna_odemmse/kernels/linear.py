@@ -134,10 +134,12 @@ def assess(
 
 
 @routine
-def equalize(job: Any, matched: Grid, work: Matrices, found: Filter, x_hat: Grid) -> None:
+def equalize(
+    job: Any, matched: Grid, work: Matrices, found: Filter, x_hat: Grid, no_eff: Grid
+) -> None:
     size = even(job.n)
     for i in range(size):
         found.scaled[i] = conj(matched[i]) * found.weights[i]
     apply(x_hat, work.x, found.scaled, size, size)
     for i in range(job.n):
-        x_hat[i] *= found.unbias[i]
+        x_hat[i], no_eff[i] = x_hat[i] * found.unbias[i], found.variance[i]

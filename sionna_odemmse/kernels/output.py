@@ -1,9 +1,9 @@
-"""Demapping one axis at a time, as in `soft.axes`, and writing the results."""
+"""Demapping one axis at a time, as in `soft.decisions`, and writing the results."""
 
 import math
 from typing import Any, NamedTuple
 
-from .job import APP, CONVERGED, EQUALIZED, HARD_APP, INVALID, UNCONVERGED
+from .job import APP, CONVERGED, EQUALIZED, HARD_APP, INVALID, LOGITS, UNCONVERGED
 from .lanes import (
     Lanes,
     compose,
@@ -19,11 +19,14 @@ from .lanes import (
     zero,
 )
 from .memory import SLACK, Arena, Grid, grid_at, scatter, take
+from .prior import Prior
 
 
 class Output(NamedTuple):
     x_hat: Grid
-    logits: Grid
+    no_eff: Grid
+    logits: Grid  # [dimension, level]
+    posterior: Grid
     buffer: Grid
 
 
@@ -31,9 +34,23 @@ class Output(NamedTuple):
 def reserve(job: Any, arena: Arena, one: Lanes) -> Output:
     return Output(
         take(arena, 1, job.n + 1, compose(one, one)),
+        take(arena, 1, job.n, one),
+        take(arena, 2 * job.n, job.level_count, one),
         take(arena, 1, job.level_count, one),
-        take(arena, 1, job.n * max(job.bits, 2) + SLACK, one),
+        take(arena, 1, 2 * job.n * max(job.level_count, 1) + SLACK, one),
     )
+
+
+@routine
+def find_logits(job: Any, out: Output) -> None:
+    """Of x_hat in Gaussian noise, without the common term −x²."""
+    levels = grid_at(job.levels, 0, 0.0)
+    for i in range(job.n):
+        precision = 1 / out.no_eff[i]
+        for axis in range(job.axes):
+            x = imag(out.x_hat[i]) if axis else real(out.x_hat[i])
+            for k in range(job.level_count):
+                out.logits[2 * i + axis, k] = (x + x - levels[k]) * (precision * levels[k])
 
 
 @routine
@@ -57,14 +74,14 @@ def llr(logits: Grid, count: int, place: int, exact: bool) -> Lanes:
 def write(
     job: Any,
     out: Output,
-    no_eff: Grid,
+    prior: Prior,
     which: Grid,
     valid: Lanes,
     iterations: Lanes,
     converged: Lanes,
 ) -> None:
     """The outputs of one vector in each lane, with NaN wherever it is not valid."""
-    n, count, buffer = job.n, job.level_count, out.buffer
+    n, count, buffer, no_eff = job.n, job.level_count, out.buffer, out.no_eff
     for i in range(n):
         valid &= is_finite(real(out.x_hat[i]) + imag(out.x_hat[i])) & is_finite(no_eff[i])
     if job.output == EQUALIZED:
@@ -75,20 +92,28 @@ def write(
         for i in range(n):
             buffer[2 * i], buffer[2 * i + 1] = where(valid, no_eff[i], math.nan), 0
         scatter(buffer, job.second, which, 2 * n)
-    else:
-        levels, exact = grid_at(job.levels, 0, 0.0), job.output in (APP, HARD_APP)
+    elif job.output == LOGITS:
         for i in range(n):
-            precision = 1 / no_eff[i]
             for axis in range(job.axes):
-                x = imag(out.x_hat[i]) if axis else real(out.x_hat[i])
                 for k in range(count):
-                    out.logits[k] = (x + x - levels[k]) * (precision * levels[k])
+                    value = where(valid, out.logits[2 * i + axis, k], math.nan)
+                    buffer[(i * job.axes + axis) * count + k] = value
+        scatter(buffer, job.first, which, n * job.axes * count)
+    else:
+        exact = job.output == APP or job.output == HARD_APP
+        for i in range(n):
+            for axis in range(job.axes):
+                for k in range(count):
+                    out.posterior[k] = out.logits[2 * i + axis, k]
+                    if job.prior:
+                        out.posterior[k] += prior.logits[2 * i + axis, k]
                 place = count
-                for bit in range(axis, job.bits, job.axes):
+                for bit in range(i * job.bits + axis, (i + 1) * job.bits, job.axes):
                     place >>= 1
-                    value = llr(out.logits, count, place, exact)
+                    value = llr(out.posterior, count, place, exact)
+                    value = value - prior.llrs[bit] if job.prior else value
                     value = where(value > 0, 1, 0) if job.output >= HARD_APP else value
-                    buffer[i * job.bits + bit] = where(valid, value, math.nan)
+                    buffer[bit] = where(valid, value, math.nan)
         scatter(buffer, job.first, which, n * job.bits)
     buffer[0] = where(is_finite(iterations), iterations, 0)
     buffer[1] = where(valid, where(converged, CONVERGED, UNCONVERGED), INVALID)

@@ -11,9 +11,9 @@ from typing import Any
 import numba
 import numpy as np
 
-from . import channel, linear, output, solvers
-from .job import CHOLESKY, DOUBLING, RECORD
-from .lanes import BYTES, is_finite, where
+from . import channel, linear, messages, output, prior, solvers
+from .job import CHOLESKY, DOUBLING, EP, EQUALIZED, OAMP, RECORD
+from .lanes import BYTES, compose, is_finite, where
 from .memory import address_of, grid_at, lanes_of, width
 from .processor import FLUSH_TO_ZERO, claim, swap_float_mode
 
@@ -26,6 +26,7 @@ _COMPILING = threading.Lock()
 
 def _source(solver: int, single: bool) -> Program:
     """Numba drops the branches that these two arguments rule out."""
+    nonlinear, real_form = solver in (OAMP, EP), solver == EP
 
     def program(record: Any, workspace: Any) -> int:
         if single:
@@ -36,8 +37,13 @@ def _source(solver: int, single: bool) -> Program:
         arena = grid_at(workspace.ctypes.data, 0, 0)
         arena[0], arena[1] = (address_of(arena, 2) + BYTES - 1) // BYTES * BYTES, 0
         noise, system = channel.reserve(job, arena, one)
-        work, found = linear.reserve(job, arena, one)
-        out = output.reserve(job, arena, one)
+        if not nonlinear:
+            work, found = linear.reserve(job, arena, one)
+        elif real_form:
+            step, state = messages.reserve(job, arena, one, 2)
+        else:
+            step, state = messages.reserve(job, arena, compose(one, one), 1)
+        known, out = prior.reserve(job, arena, one), output.reserve(job, arena, one)
         if arena[1] + 2 * BYTES > workspace.nbytes:
             return arena[1] + 2 * BYTES
 
@@ -57,27 +63,48 @@ def _source(solver: int, single: bool) -> Program:
                     variance, last_noise = channel.read_noise(job, noise, which, scalar), which
                 which = grid_at(job.h_of + offset, 0, 0)
                 scale, sigma2 = channel.read_channel(job, noise, system, which, variance)
+                sound = is_finite(scale)
+                if nonlinear or job.prior:
+                    sound &= prior.read(job, known, grid_at(job.prior_of + offset, 0, 0))
 
-                eta = job.eta_per_noise * sigma2 + where(is_finite(scale), job.eta / scale, 1)
-                lowest, threshold = linear.pose(job, system, work, found, eta, sigma2)
-                if solver == CHOLESKY:
-                    iterations, converged = solvers.decompose(job, work, lowest, threshold)
-                elif solver == DOUBLING:
-                    iterations, converged = solvers.double(job, work, lowest, threshold)
+                if nonlinear:
+                    iterations = one * job.max_iter
+                    if real_form:
+                        messages.copy_real_gram(job, system, step)
+                    else:
+                        messages.copy_gram(job, system, step)
                 else:
-                    iterations, converged = solvers.sweep(job, work, lowest, threshold)
-                linear.assess(job, system, work, found, eta, sigma2, converged)
+                    if job.prior:
+                        prior.centre_channel(job, known, system)
+                    eta = job.eta_per_noise * sigma2 + where(sound, job.eta / scale, 1)
+                    lowest, threshold = linear.pose(job, system, work, found, eta, sigma2)
+                    if solver == CHOLESKY:
+                        iterations, converged = solvers.decompose(job, work, lowest, threshold)
+                    elif solver == DOUBLING:
+                        iterations, converged = solvers.double(job, work, lowest, threshold)
+                    else:
+                        iterations, converged = solvers.sweep(job, work, lowest, threshold)
+                    linear.assess(job, system, work, found, eta, sigma2, converged)
 
                 for vector in range(job.vectors):
                     offset = 8 * lanes * (group * job.vectors + vector)
                     which = grid_at(job.y_of + offset, 0, 0)
                     energy = channel.read_vector(job, noise, system, which, scale)
-                    linear.equalize(job, system.matched, work, found, out.x_hat)
-                    which, valid = (
-                        grid_at(job.out_of + offset, 0, 0),
-                        is_finite(energy + iterations),
-                    )
-                    output.write(job, out, found.variance, which, valid, iterations, converged)
+                    if nonlinear:
+                        converged = messages.detect(
+                            job, system, known, step, state, out, sigma2, energy
+                        )
+                    else:
+                        if job.prior:
+                            prior.centre_vector(job, known, system.matched)
+                        linear.equalize(job, system.matched, work, found, out.x_hat, out.no_eff)
+                        if job.prior:
+                            prior.restore(job, known, out.x_hat, out.no_eff)
+                        if job.output != EQUALIZED:
+                            output.find_logits(job, out)
+                    which = grid_at(job.out_of + offset, 0, 0)
+                    valid = sound & is_finite(energy + iterations)
+                    output.write(job, out, known, which, valid, iterations, converged)
         swap_float_mode(mode)
         return 0
 

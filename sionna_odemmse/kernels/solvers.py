@@ -17,10 +17,8 @@ from .._numerics import (
 from .algebra import (
     GENERAL,
     HERMITIAN,
-    TRIANGULAR,
     adjoint,
-    cholesky,
-    inverse_factor,
+    invert,
     multiply,
     substitute,
     tile,
@@ -63,9 +61,7 @@ def decompose(job: Any, work: Matrices, lowest: Lanes, threshold: Lanes) -> tupl
     for i in range(size):
         for j in range(i + 1):
             work.x[i, j] = work.a[i, j]
-    definite = cholesky(work.x, work.pivots, size)
-    inverse_factor(work.spare, work.x, work.pivots, size)
-    multiply(work.x, work.spare, work.spare, size, size, TRIANGULAR)
+    definite = invert(work.x, work.x, work.spare, work.pivots, size)
     return where(definite, 0, math.nan), definite
 
 

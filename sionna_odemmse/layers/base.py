@@ -1,5 +1,6 @@
 """What all detectors share: input checks, demapping, marking of bad samples and saving."""
 
+import functools
 import inspect
 import math
 import warnings
@@ -13,14 +14,17 @@ from sionna.phy.mapping import Constellation
 from .. import _checks
 from ..backend import ops
 from ..backend.ops import Tensor
+from ..core.prior import restored, restored_variance, with_prior
 from ..core.system import System, normal_equations
 from ..kernels.job import CONVERGED, Job
-from . import constellations, demapping, inputs, paths
+from ..soft.quality import silent_slope
+from . import constants, constellations, demapping, inputs, misuse, paths
 
 # The layout of `get_config`. A release that changes it must still read every earlier one.
-CONFIG_VERSION = 1
+CONFIG_VERSION = 2
 
 _FLOATS = {"single": "float32", "double": "float64"}
+_INPUTS, _POSITIONAL = ("y", "h", "s", "no", "prior"), ("s", "prior")
 _KERAS_ARGUMENTS = ("name", "trainable", "dtype", "activity_regularizer")
 
 
@@ -36,12 +40,14 @@ class Detection(NamedTuple):
 
     x_hat: Tensor  # [C, K, n]
     no_eff: Tensor  # [C, K or 1, n]
+    estimate: Tensor  # [C, K, n], biased
     iterations: Tensor  # [C, K or 1]
     converged: Tensor  # [C, K or 1]
     stable: Tensor  # [C]
+    logits: Tensor | None = None  # [C, K, n, groups, size], where x_hat and no_eff do not say all
 
 
-class Detector(keras.layers.Layer):
+class Detector(ops.Layer):
     """Base of the five detectors. A subclass provides `_detect`, `_estimate` and `_options`.
 
     Parameters
@@ -58,11 +64,14 @@ class Detector(keras.layers.Layer):
     h : [..., m, n]
     s : [..., m, m] or scalar
         The noise covariance, or its variance.
+    prior : [..., n, bits] or [..., n, points], optional
+        As for Sionna's ``MMSEPICDetector``: logits if `output` is "symbol", and else LLRs. The
+        output is then extrinsic.
     no : broadcastable to [...], keyword
         The noise variance, in place of `s`.
     """
 
-    _needs_constellation = False
+    _linear = True
 
     def __init__(
         self,
@@ -75,6 +84,8 @@ class Detector(keras.layers.Layer):
         precision: str | None,
         **kwargs: Any,
     ) -> None:
+        others = (demapping_method, constellation_type, num_bits_per_symbol, constellation)
+        misuse.check_arguments(type(self).__name__, output, [*others, *kwargs.values()])
         self._check_keywords(kwargs)
         precision = _resolve_precision(precision, kwargs.pop("dtype", None))
         super().__init__(dtype=_FLOATS[precision], autocast=False, **kwargs)
@@ -88,7 +99,7 @@ class Detector(keras.layers.Layer):
         self._given_constellation = constellation
         self._constellation = None
         described = num_bits_per_symbol is not None or constellation is not None
-        if described or output != "equalized" or self._needs_constellation:
+        if described or output != "equalized" or not self._linear:
             with ops.outside_graph():
                 self._constellation = constellations.make_constellation(
                     constellation_type, num_bits_per_symbol, constellation, precision
@@ -96,6 +107,27 @@ class Detector(keras.layers.Layer):
                 self._demapping = demapping.Demapping(
                     output, demapping_method, self._constellation, self._hard_out, precision
                 )
+        self._warned: set[str] = set()
+        self._points: keras.Variable | None = None
+        self._adopt_points()
+
+    def _adopt_points(self) -> None:
+        """Make a constellation's variable one of the layer's weights."""
+        if self._points is not None or not ops.has_variable_points(self._constellation):
+            return
+        if not self.built:
+            self._points = ops.points_weight(self._constellation)
+            return
+        self._warn_once(
+            "points",
+            "The points of `constellation` became a variable after the layer was built, so `fit` "
+            "and `load_weights` leave them out. Set them before you make the layer.",
+        )
+
+    def _warn_once(self, topic: str, message: str | None) -> None:
+        if message is not None and topic not in self._warned:
+            self._warned.add(topic)
+            warnings.warn(message, stacklevel=2)
 
     @classmethod
     def _check_keywords(cls, kwargs: dict[str, Any]) -> None:
@@ -140,87 +172,137 @@ class Detector(keras.layers.Layer):
         """No weight depends on the input's shape."""
 
     @ops.as_written
-    def __call__(self, y: Any, h: Any = None, s: Any = None, **kwargs: Any) -> Any:
-        # Keras takes only tensors by position, and would round NumPy arrays to its own dtype.
-        y, h = _for_keras("y", y), _for_keras("h", h)
-        for name, value in (("s", s), ("no", kwargs.pop("no", None))):
-            if value is not None:
-                kwargs[name] = _for_keras(name, value)
-        inputs.check_shapes(
-            inputs.shape_of("y", y),
-            inputs.shape_of("h", h),
-            *(inputs.shape_of(name, kwargs.get(name)) for name in ("s", "no")),
-        )
+    def __call__(self, y: Any, h: Any = None, *more: Any, **kwargs: Any) -> Any:
+        misuse.check_call(y, h)
+        misuse.check_not_a_grid(type(self).__name__, y, h, len(more))
+        if len(more) > len(_POSITIONAL) or set(_POSITIONAL[: len(more)]) & set(kwargs):
+            raise TypeError(
+                f"{type(self).__name__} takes y, h, {', '.join(_POSITIONAL)} by position, each "
+                f"once, but got {2 + len(more)} such arguments. Pass a variance as `no=`."
+            )
+        self._adopt_points()
+        kwargs |= {"y": y, "h": h, **dict(zip(_POSITIONAL, more, strict=False))}
+        given = {name: constants.as_input(name, kwargs.pop(name, None)) for name in _INPUTS}
+        self._check_shapes(*(inputs.shape_of(*item) for item in given.items()))
+        y, h, *rest = constants.packed(given).values()
+        # Keras takes only tensors by position.
+        kwargs |= {name: x for name, x in zip(_INPUTS[2:], rest, strict=True) if x is not None}
         return super().__call__(y, h, **kwargs)
+
+    def _check_shapes(
+        self, y: Any, h: Any, s: Any, no: Any, prior: Any
+    ) -> tuple[inputs.StaticShape, int]:
+        """The batch shape and the number of streams."""
+        batch, _, n = inputs.check_shapes(y, h, s, no)
+        if no:
+            self._warn_once("no", inputs.ambiguity(y, h, no))
+        if prior is not None:
+            batch = inputs.check_prior(prior, batch, n, self._constellation, self._output)
+        return batch, n
+
+    def _prepare(
+        self, y: Any, h: Any, s: Any, no: Any, prior: Any, precision: str | None = None
+    ) -> list[Tensor]:
+        """y, h, the noise, and the prior's LLRs if there is one."""
+        misuse.check_call(y, h)
+        given = zip(_INPUTS, map(constants.unpacked, (y, h, s, no, prior)), strict=True)
+        tensors = {name: None if x is None else inputs.as_tensor(name, x) for name, x in given}
+        self._check_shapes(*(inputs.shape_of(*item) for item in tensors.items()))
+        found = inputs.convert(ops.COMPLEX[precision or self.precision], **tensors)
+        return found[:3] + [self._demapping.prior_llrs(x) for x in found[3:]]
 
     @ops.as_written
     def call(
-        self, y: Tensor, h: Tensor, s: Any = None, *, no: Any = None, precision: str | None = None
+        self,
+        y: Tensor,
+        h: Tensor,
+        s: Any = None,
+        prior: Any = None,
+        *,
+        no: Any = None,
+        precision: str | None = None,
     ) -> Any:
         """Detect. `precision`, as Sionna passes it to an equalizer, is that of `x_hat`."""
-        wanted = ops.COMPLEX[_checks.choice("precision", precision or self.precision, ops.COMPLEX)]
-
-        cdtype = ops.COMPLEX["double"] if self.precision == "double" else wanted
-        given = inputs.prepare(y, h, s, no, cdtype)
-        job, fused = self._job_for(given[1]), None
-        if job is not None and self._output != "equalized":
-            fused = self._demapping.added_to(job)
-        portable = self._equalized if fused is None else self._demapped
-        found, unconverged = paths.run(fused or job, portable, given)
+        precision = _checks.choice("precision", precision or self.precision, ops.COMPLEX)
+        given = self._prepare(y, h, s, no, prior, None if self.precision == "double" else precision)
+        job, form = self._plan(given)
+        found, unconverged = paths.run(job, functools.partial(self._portable, form), given)
         if unconverged:
             self._warn_of_limit()
-        if fused is not None:
-            return ops.cast(found, self._demapping.spec()[1])
-        x_hat, no_eff = found[0], ops.real(found[1])
         if self._output == "equalized":
-            return ops.cast(x_hat, wanted), ops.cast(no_eff, ops.real_dtype(wanted))
-        return self._demapping(x_hat, no_eff)
+            x_hat, no_eff = (ops.cast(found[k], ops.COMPLEX[precision]) for k in (0, 1))
+            return x_hat, ops.real(no_eff)
+        if form == "equalized":
+            found = self._demapping(found[0], ops.real(found[1]))
+        elif form == "symbol":
+            found = self._demapping.decide(found)
+        return ops.cast(found, self._demapping.spec()[1])
 
-    def _job_for(self, h: Tensor) -> Job | None:
-        return self._job(h.shape[-1], h.shape[-2])
+    def _plan(self, given: list[Tensor]) -> tuple[Job | None, str]:
+        """The kernel's job, if there is one, and the `output` up to which it goes."""
+        job = self._job(given[1].shape[-1], given[1].shape[-2])
+        if job is None or self._constellation is None:
+            return job, self._output
+        whole = self._demapping.added_to(job)
+        if whole is None and self._linear and len(given) == 3:
+            return job, "equalized"
+        return whole, self._output
 
-    def _equalized(self, y: Tensor, h: Tensor, noise: Tensor) -> list[Tensor]:
-        """The portable path to x_hat and no_eff, stacked, and the report."""
-        system = normal_equations(y, h, noise)
+    def _portable(self, form: str, *given: Tensor) -> list[Tensor]:
+        """What the kernel gives, on tensors: the result, and the report.
+
+        The result is the bits' output, the logits of an `Alphabet`, or x_hat and no_eff stacked.
+        """
+        system = self._system(*given)
         found, unfold = self._detect(system), system.layout.unfold
         finite = ops.is_finite(ops.real(found.x_hat) + ops.imag(found.x_hat) + found.no_eff)
-        valid = unfold(system.valid & found.stable[:, None] & ops.all(finite, -1))
-        x_hat = ops.keep(valid, unfold(found.x_hat), complex(math.nan, math.nan))
-        no_eff = ops.keep(valid, unfold(found.no_eff), math.nan)
-        return [
-            ops.stack([x_hat, ops.to_complex(no_eff)]),
-            paths.report(
-                unfold(found.iterations), unfold(found.converged), valid, found.no_eff.dtype
-            ),
-        ]
-
-    def _demapped(self, *given: Tensor) -> list[Tensor]:
-        found, report = self._equalized(*given)
-        return [ops.cast(self._demapping(found[0], ops.real(found[1])), report.dtype), report]
+        valid = system.valid & found.stable[:, None] & ops.all(finite, -1)
+        slope = (
+            0 if self._output == "equalized" else silent_slope(system, found.estimate, found.no_eff)
+        )
+        x_hat = ops.keep(valid, restored(system, found.x_hat + slope), complex(math.nan, math.nan))
+        no_eff = ops.keep(valid, restored_variance(system, found.no_eff), math.nan)
+        outcome = map(unfold, (found.iterations, found.converged, valid))
+        report = paths.report(*outcome, dtype=no_eff.dtype)
+        if form == "equalized":
+            return [ops.stack([unfold(x_hat), ops.to_complex(unfold(no_eff))]), report]
+        logits = self._demapping.logits(x_hat, no_eff)
+        if found.logits is not None:
+            heard = system.heard[:, None, :] & valid[..., None]
+            logits = ops.where(ops.lead(heard, logits), found.logits, logits)
+        logits = unfold(logits)
+        return [logits if form == "symbol" else self._demapping.decide(logits, *given[3:]), report]
 
     @ops.as_written
-    def estimate(self, y: Any, h: Any, s: Any = None, *, no: Any = None) -> Tensor:
+    def estimate(
+        self, y: Any, h: Any = None, s: Any = None, prior: Any = None, *, no: Any = None
+    ) -> Tensor:
         """The paper's raw, biased estimate x, [..., n]."""
-        system = self._system(y, h, s, no)
+        system = self._system(*self._prepare(y, h, s, no, prior))
         x, stable = self._estimate(system)
         return self._unfold_states(system, x[None], stable)[0]
 
     @ops.as_written
-    def convergence(self, y: Any, h: Any, s: Any = None, *, no: Any = None) -> Convergence:
+    def convergence(
+        self, y: Any, h: Any = None, s: Any = None, prior: Any = None, *, no: Any = None
+    ) -> Convergence:
         """The iterations that a call spends on each sample, and whether that sample converged."""
-        given = inputs.prepare(y, h, s, no, ops.COMPLEX[self.precision])
-        report, _ = paths.run(self._job_for(given[1]), self._equalized, given, paths.REPORT)
+        given = self._prepare(y, h, s, no, prior)
+        job, form = self._plan(given)
+        report, _ = paths.run(job, functools.partial(self._portable, form), given, paths.REPORT)
         return Convergence(
             ops.cast(report[..., 0], ops.int32), ops.equal(report[..., 1], CONVERGED)
         )
 
-    def _system(self, y: Any, h: Any, s: Any, no: Any) -> System:
-        return normal_equations(*inputs.prepare(y, h, s, no, ops.COMPLEX[self.precision]))
+    def _system(self, y: Tensor, h: Tensor, noise: Tensor, prior: Tensor | None = None) -> System:
+        if prior is None:
+            return normal_equations(y, h, noise)
+        return with_prior(y, h, noise, prior, self._demapping.alphabet(prior.dtype), self._linear)
 
     @staticmethod
     def _unfold_states(system: System, states: Tensor, stable: Tensor) -> Tensor:
         """[T, C, K, n] → [T, ..., n], with NaN for the samples that cannot be trusted."""
-        states = ops.transpose(states, [1, 2, 0, 3])
+        states = ops.transpose(restored(system, states), [1, 2, 0, 3])
         states = ops.keep(system.valid & stable[:, None], states, complex(math.nan, math.nan))
         rank = len(system.layout.shape)
         return ops.transpose(system.layout.unfold(states), [rank, *range(rank), rank + 1])
@@ -236,17 +318,66 @@ class Detector(keras.layers.Layer):
             )
 
     def compute_output_spec(
-        self, y: Any, h: Any, s: Any = None, *, no: Any = None, precision: str | None = None
+        self,
+        y: Any,
+        h: Any,
+        s: Any = None,
+        prior: Any = None,
+        *,
+        no: Any = None,
+        precision: str | None = None,
     ) -> Any:
         """Shapes for Keras's functional API, which cannot trace Sionna's blocks."""
-        given = {"y": y, "h": h, "s": s, "no": no}
-        batch, _, n = inputs.check_shapes(*(inputs.shape_of(*item) for item in given.items()))
+        given = zip(_INPUTS, map(constants.unpacked, (y, h, s, no, prior)), strict=True)
+        shapes = self.compute_output_shape(*(inputs.shape_of(*item) for item in given))
+        if self._output != "equalized":
+            return keras.KerasTensor(shapes, ops.numpy_dtype(self._demapping.spec()[1]).name)
+        cdtype = ops.COMPLEX[precision or self.precision]
+        dtypes = (ops.numpy_dtype(d).name for d in (cdtype, ops.real_dtype(cdtype)))
+        return tuple(map(keras.KerasTensor, shapes, dtypes))
+
+    def compute_output_shape(
+        self,
+        y_shape: Any,
+        h_shape: Any = None,
+        s_shape: Any = None,
+        no_shape: Any = None,
+        prior_shape: Any = None,
+    ) -> Any:
+        """The shapes may also come as one list. Without that of the noise, it is a scalar."""
+        if h_shape is None and len(y_shape) > 1 and all(np.iterable(x) for x in y_shape):
+            return self.compute_output_shape(*y_shape)
+        s_shape = () if s_shape is None and no_shape is None else s_shape
+        given = (y_shape, h_shape, s_shape, no_shape, prior_shape)
+        shapes = (None if x is None else tuple(x) for x in given)
+        batch, n = self._check_shapes(*shapes)
         if self._output == "equalized":
-            cdtype = ops.COMPLEX[precision or self.precision]
-            dtypes = (ops.numpy_dtype(d).name for d in (cdtype, ops.real_dtype(cdtype)))
-            return tuple(keras.KerasTensor((*batch, n), dtype) for dtype in dtypes)
-        axes, dtype = self._demapping.spec()
-        return keras.KerasTensor((*batch, n, *axes), ops.numpy_dtype(dtype).name)
+            return (*batch, n), (*batch, n)
+        return (*batch, n, *self._demapping.spec()[0])
+
+    def _numbered_weights(self) -> list[keras.Variable]:
+        own = self._trainable_variables + self._non_trainable_variables
+        return [x for x in own if x is not self._points]
+
+    def save_own_variables(self, store: Any) -> None:
+        for index, weight in enumerate(self._numbered_weights()):
+            store[str(index)] = weight
+        if self._points is not None:
+            store["points"] = self._points.numpy()
+
+    def load_own_variables(self, store: Any) -> None:
+        """Format 1 has the points in the config alone."""
+        weights = {str(index): x for index, x in enumerate(self._numbered_weights())}
+        stored = set(store.keys())
+        if self._points is not None and "points" in stored:
+            weights["points"] = self._points
+        if stored != set(weights):
+            raise ValueError(
+                f"{self.name} has the weights {sorted(weights)}, but the file has "
+                f"{sorted(stored)}. Make the layer with the same `learnable` and `constellation`."
+            )
+        for name, weight in weights.items():
+            weight.assign(np.asarray(store[name]))
 
     def get_config(self) -> dict[str, Any]:
         config = super().get_config()
@@ -277,17 +408,10 @@ class Detector(keras.layers.Layer):
             )
         if config.get("constellation") is not None:
             config["constellation"] = constellations.from_config(config["constellation"])
-        return cls(**config)
-
-
-def _for_keras(name: str, value: Any) -> Any:
-    if value is None or isinstance(value, keras.KerasTensor):
-        return value
-    if isinstance(value, keras.Variable):
-        return ops.as_tensor(value)
-    if isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool):
-        return float(value)  # stays a plain number in a saved functional model
-    return inputs.as_tensor(name, value)
+        layer = cls(**config)
+        if version == 1 and layer._points is not None:
+            layer._points.trainable = False  # the optimizer that was stored has no state for it
+        return layer
 
 
 def _resolve_precision(precision: str | None, dtype: Any) -> str:

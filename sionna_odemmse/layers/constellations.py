@@ -3,10 +3,10 @@
 from typing import Any
 
 import numpy as np
-import tensorflow as tf
 from sionna.phy.mapping import Constellation
 
 from .. import _checks
+from ..backend import ops
 
 
 def make_constellation(kind: Any, bits: Any, constellation: Any, precision: str) -> Constellation:
@@ -49,14 +49,14 @@ def to_config(constellation: Constellation) -> dict[str, Any]:
         "precision": constellation.precision,
     }
     if constellation.constellation_type == "custom":
-        if tf.is_symbolic_tensor(constellation.points):
+        if ops.is_symbolic(constellation.points):
             raise ValueError(
                 "`constellation` cannot be saved, because its points were last set inside a "
                 "graph. Assign their current value to `constellation.points` first."
             )
         points = constellation.points.numpy()
         config["points"] = {"real": points.real.tolist(), "imag": points.imag.tolist()}
-        config["trainable"] = isinstance(constellation.points, tf.Variable)
+        config["trainable"] = ops.has_variable_points(constellation)
     return config
 
 
@@ -68,5 +68,5 @@ def from_config(config: dict[str, Any]) -> Constellation:
         config["points"] = points
     constellation = Constellation(**config)
     if trainable:
-        constellation.points = tf.Variable(constellation.points)
+        ops.make_points_variable(constellation)
     return constellation

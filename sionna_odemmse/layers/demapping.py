@@ -1,87 +1,103 @@
-"""From (x_hat, no_eff) to what Sionna's LinearDetector returns."""
+"""From a detector's estimates or logits to what Sionna's detectors return."""
 
-import functools
 import math
 from dataclasses import replace
 
 import numpy as np
-from sionna.phy.mapping import Constellation, Demapper, SymbolDemapper
+from sionna.phy.mapping import Constellation
 
+from .._numerics import MAX_PRIOR
 from ..backend import ops
 from ..backend.ops import Tensor
-from ..core.alphabet import Alphabet, Axes
+from ..core.alphabet import Alphabet, labels, split
 from ..core.system import negligible
-from ..kernels.job import APP, HARD_APP, HARD_MAXLOG, MAXLOG, Job
-from ..soft import axes as by_axis
-
-
-class _Transmitted(Constellation):
-    """A live view of the points that Sionna's Mapper sends for a constellation.
-
-    The Mapper centres and normalises a custom constellation, but Sionna's demappers read its raw
-    `points`. They are given this view, in which the two are the same.
-    """
-
-    def __init__(self, source: Constellation, precision: str) -> None:
-        self._source = source
-        placeholder = np.zeros(source.num_points, np.complex64)
-        super().__init__("custom", source.num_bits_per_symbol, placeholder, precision=precision)
-
-    def _get_points(self) -> Tensor:
-        return ops.cast(self._source(), self.cdtype)
-
-    points = property(_get_points, Constellation.points.fset)
+from ..kernels import job as jobs
+from ..soft import decisions
 
 
 class Demapping:
-    """One detector's demapper: our own for PAM and square QAM, and Sionna's for other points."""
+    """One detector's demapper. Whatever is NaN gives NaN, or the symbol index −1.
+
+    It uses the points that Sionna's Mapper sends. The Mapper centres and normalises a custom
+    constellation, while Sionna's own demappers read its raw `points`.
+    """
 
     def __init__(
         self, output: str, method: str, constellation: Constellation, hard_out: bool, precision: str
     ) -> None:
-        self._bits, self._method, self._hard_out = output == "bit", method, hard_out
-        self._cdtype = ops.COMPLEX[precision]
-        self._constellation = _Transmitted(constellation, precision)
-        count = {"pam": 1, "qam": 2}.get(constellation.constellation_type)
-        self._axes = None if count is None else Axes.of(np.asarray(constellation.points), count)
-        if self._axes is None:
-            options = {"constellation": self._constellation, "hard_out": hard_out}
-            kind = functools.partial(Demapper, method) if self._bits else SymbolDemapper
-            self._demapper = kind(**options, precision=precision)
+        self._output, self._method, self._hard_out = output, method, hard_out
+        self._constellation, self._dtype = constellation, ops.real_dtype(ops.COMPLEX[precision])
+        self._groups = 2 if constellation.constellation_type == "qam" else 1
+        self._levels: tuple[float, ...] = ()
+        if constellation.constellation_type != "custom":
+            own = labels(constellation.num_bits_per_symbol, self._groups)[0]
+            first = np.unique(own, return_index=True)[1]
+            self._levels = tuple(np.asarray(constellation.points).real[first].tolist())
 
     def alphabet(self, dtype: ops.DType) -> Alphabet:
-        return Alphabet(ops.cast(self._constellation.points, dtype), self._axes)
+        """With values of this real type."""
+        if not self._levels:
+            return Alphabet(ops.cast(split(self._constellation()), dtype)[None])
+        levels = np.array(self._levels)[:, None]
+        values = [levels, levels] if self._groups == 2 else [np.hstack([levels, 0 * levels])]
+        return Alphabet(ops.constant(values, dtype))
 
     def spec(self) -> tuple[tuple[int, ...], ops.DType]:
         """The axes that the output has after the stream axis, and its dtype."""
-        if self._bits:
-            return (self._constellation.num_bits_per_symbol,), ops.real_dtype(self._cdtype)
-        if self._hard_out:
-            return (), ops.int32
-        return (self._constellation.num_points,), ops.real_dtype(self._cdtype)
+        if self._output == "bit":
+            return (self._constellation.num_bits_per_symbol,), self._dtype
+        return (
+            ((), ops.int32) if self._hard_out else ((self._constellation.num_points,), self._dtype)
+        )
 
-    def added_to(self, job: Job) -> Job | None:
-        """The job that also demaps, if a kernel can."""
-        if self._axes is None or not self._bits:
+    def added_to(self, job: jobs.Job) -> jobs.Job | None:
+        """The job with this constellation and output, if a kernel knows them."""
+        if not self._levels:
             return None
-        outputs = (HARD_APP, HARD_MAXLOG) if self._hard_out else (APP, MAXLOG)
-        output = outputs[self._method == "maxlog"]
-        return replace(job, output=output, levels=self._axes.levels, axes=self._axes.number)
+        bits = (jobs.HARD_APP, jobs.HARD_MAXLOG) if self._hard_out else (jobs.APP, jobs.MAXLOG)
+        outputs = {"equalized": jobs.EQUALIZED, "symbol": jobs.LOGITS}
+        output = outputs.get(self._output, bits[self._method == "maxlog"])
+        return replace(job, output=output, levels=self._levels, axes=self._groups)
+
+    def prior_llrs(self, prior: Tensor) -> Tensor:
+        """Like Sionna's MMSEPICDetector, this keeps of a symbol's logits only their LLRs."""
+        if self._output != "symbol":
+            return prior
+        llrs = decisions.llrs(ops.clip(prior, -1e30, 1e30)[..., None, :], self._method)
+        spoilt = ops.any(ops.is_nan(prior), -1, keepdims=True)
+        return ops.where(spoilt, ops.constant(math.nan, llrs.dtype), llrs)
+
+    def logits(self, x_hat: Tensor, no_eff: Tensor) -> Tensor:
+        """[..., groups, size]."""
+        shape, no_eff = ops.dims(x_hat), ops.broadcast_to(no_eff, ops.dims(x_hat))
+        x_hat, no_eff = (ops.reshape(x, [-1]) for x in (x_hat, no_eff))  # few axes broadcast
+        valid = ops.is_finite(ops.real(x_hat) + ops.imag(x_hat) + no_eff)
+        no_eff = ops.maximum(ops.keep(valid, no_eff, 1), negligible(no_eff))
+        alphabet = self.alphabet(no_eff.dtype)
+        logits = alphabet.likelihood(split(ops.keep(valid, x_hat)), no_eff[:, None])
+        return ops.reshape(ops.keep(valid, logits, math.nan), [*shape, *alphabet.values.shape[:2]])
+
+    def decide(self, logits: Tensor, prior: Tensor | None = None) -> Tensor:
+        """The output, in the precision of the logits. It is extrinsic to the `prior` LLRs."""
+        *batch, groups, size = ops.dims(logits)
+        logits = ops.reshape(logits, [-1, groups, size])
+        valid = ~ops.is_nan(logits[:, 0, 0])
+        logits = ops.keep(valid, logits)
+        if self._output == "symbol":
+            result = (decisions.symbols if self._hard_out else decisions.symbol_logits)(logits)
+        else:
+            if prior is None:
+                result = decisions.llrs(logits, self._method)
+            else:
+                prior = ops.broadcast_to(prior, [*batch, prior.shape[-1]])
+                prior = ops.keep(valid, ops.reshape(prior, [-1, prior.shape[-1]]))
+                logits += self.alphabet(logits.dtype).prior(prior).logits
+                result = decisions.llrs(logits, self._method) - ops.clip(
+                    prior, -MAX_PRIOR, MAX_PRIOR
+                )
+            result = ops.cast(result > 0, result.dtype) if self._hard_out else result
+        result = ops.keep(valid, result, -1 if ops.is_integer(result) else math.nan)
+        return ops.reshape(result, [*batch, *self.spec()[0]])
 
     def __call__(self, x_hat: Tensor, no_eff: Tensor) -> Tensor:
-        """Demap [..., n]. What is not finite gives NaN, or the symbol index −1."""
-        valid = ops.is_finite(ops.real(x_hat) + ops.imag(x_hat) + no_eff)
-        x_hat = ops.cast(ops.keep(valid, x_hat), self._cdtype)
-        no_eff = ops.cast(ops.keep(valid, no_eff, 1), ops.real_dtype(self._cdtype))
-        if self._axes is None:
-            result = ops.reshape(self._demapper(x_hat, no_eff), [*ops.dims(x_hat), *self.spec()[0]])
-        else:
-            result = self._by_axis(self._axes, x_hat, no_eff)
-        return ops.keep(valid, result, -1 if ops.is_integer(result) else math.nan)
-
-    def _by_axis(self, axes: Axes, x_hat: Tensor, no_eff: Tensor) -> Tensor:
-        logits = axes.logits(x_hat, ops.maximum(no_eff, negligible(no_eff)))
-        if not self._bits:
-            return (by_axis.symbols if self._hard_out else by_axis.symbol_logits)(axes, logits)
-        llrs = by_axis.llrs(axes, logits, self._method)
-        return ops.cast(llrs > 0, llrs.dtype) if self._hard_out else llrs
+        return self.decide(self.logits(x_hat, no_eff))

@@ -85,7 +85,8 @@ def check_shapes(
                 f"`no` must be a scalar or broadcast to the batch shape {batch}, but got shape "
                 f"{no}. Pass a variance for each antenna as s=tf.linalg.diag(no)."
             )
-        batch = _broadcast("no", no, batch, "`y` and `h`")
+        hint = f" {_spellings(no, batch)}" if _fits_first(no, batch) else ""
+        batch = _broadcast("no", no, batch, "`y` and `h`", hint)
     return batch, m, n
 
 
@@ -94,40 +95,88 @@ def _is_column(no: StaticShape, batch: StaticShape) -> bool:
     return len(no) == len(batch) + 1 and no[-1] == 1
 
 
-def _broadcast(name: str, shape: StaticShape, batch: StaticShape, source: str) -> StaticShape:
+def _fits_first(no: StaticShape, batch: StaticShape) -> bool:
+    """Whether Sionna's AWGN, which aligns `no` with the first axes, would read it differently."""
+    fits = all(a == b or {a, b} & {1, None} for a, b in zip(no, batch, strict=False))
+    return fits and len(no) < len(batch) and any(size != 1 for size in no)
+
+
+def _spellings(no: StaticShape, batch: StaticShape) -> str:
+    axes = ", ".join(["None"] * (len(batch) - len(no)))
+    return (
+        f"Write no[..., {axes}] to align it with the first axes, as Sionna's AWGN does, or "
+        f"no[{axes}] to align it with the last."
+    )
+
+
+def ambiguity(y: StaticShape, h: StaticShape, no: StaticShape) -> str | None:
+    """A warning, if a valid `no` can be read in two ways."""
+    batch = _broadcast("h", h[:-2], y[:-1], "`y`")
+    if not _fits_first(no, batch):
+        return None
+    return (
+        f"`no` has shape {no}, and is aligned with the last axes of the batch shape {batch}. "
+        + _spellings(no, batch)
+    )
+
+
+def _broadcast(
+    name: str, shape: StaticShape, batch: StaticShape, source: str, hint: str = ""
+) -> StaticShape:
     rank = max(len(shape), len(batch))
     merged = []
     for a, b in zip(*((1,) * (rank - len(x)) + x for x in (shape, batch)), strict=True):
         if a != b and a not in (1, None) and b not in (1, None):
             raise ValueError(
                 f"The batch shape {shape} of `{name}` must broadcast against {batch}, that of "
-                f"{source}. Shapes are aligned at their last axis: insert axes of size 1."
+                f"{source}. Shapes are aligned at their last axis: insert axes of size 1.{hint}"
             )
         merged.append(b if a == 1 or (a is None and b != 1) else a)
     return tuple(merged)
 
 
-def prepare(y: Any, h: Any, s: Any, no: Any, cdtype: ops.DType) -> list[Tensor]:
-    """y, h and the noise, checked and in the precision of `cdtype`.
+def check_prior(
+    prior: StaticShape, batch: StaticShape, n: int, points: Any, output: str
+) -> StaticShape:
+    """Returns the batch shape with the prior's."""
+    if points is None:
+        raise ValueError("`prior` needs a constellation. Give the layer `num_bits_per_symbol`.")
+    size, meaning = points.num_bits_per_symbol, "LLRs for the bits"
+    if output == "symbol":
+        size, meaning = points.num_points, "logits for the points"
+    if prior[-2:] != (n, size):
+        raise ValueError(
+            f"`prior` must have shape [..., {n}, {size}], with {meaning} of each stream as "
+            f"`output` is {output!r}, but got shape {prior}. Pass a noise variance as `no=`."
+        )
+    return _broadcast("prior", prior[:-2], batch, "`y` and `h`")
+
+
+def convert(
+    cdtype: ops.DType, y: Tensor, h: Tensor, s: Tensor, no: Tensor, prior: Tensor
+) -> list[Tensor]:
+    """y, h, the noise and any prior, with shapes that are checked, in the precision of `cdtype`.
 
     The noise is a complex covariance, or else a real variance.
     """
-    given = {"y": y, "h": h, "s": s, "no": no}
-    tensors = {key: None if x is None else as_tensor(key, x) for key, x in given.items()}
-    batch, m, n = check_shapes(*(shape_of(key, x) for key, x in tensors.items()))
-    y, h, s, no = tensors.values()
+    m, n = h.shape[-2] or y.shape[-1], h.shape[-1]
 
-    def convert(x: Tensor, core: list[int]) -> Tensor:
+    def shaped(x: Tensor, core: list[int]) -> Tensor:
         x = ops.cast(x if x.dtype.is_complex else ops.cast(x, ops.real_dtype(cdtype)), cdtype)
         return ops.with_shape(x, [*x.shape[: -len(core)], *core])
 
     if s is not None and len(s.shape) > 0:
-        noise = convert(s, [m, m])
+        noise = shaped(s, [m, m])
     else:
         name, variance = ("no", no) if s is None else ("s", s)
-        if _is_column(tuple(variance.shape), batch):
+        if _is_column(tuple(variance.shape), (1,) * max(len(y.shape) - 1, len(h.shape) - 2)):
             variance = variance[..., 0]
         if ops.is_integer(variance):
             variance = ops.cast(variance, ops.float64)
         noise = ops.cast(variances(variance, f"`{name}`"), ops.real_dtype(cdtype))
-    return [convert(y, [m]), convert(h, [m, n]), noise]
+    if prior is not None and prior.dtype.is_complex:
+        raise TypeError(
+            "`prior` must hold real LLRs or logits, but is complex. The order is y, h, s, prior."
+        )
+    priors = [] if prior is None else [ops.cast(prior, ops.real_dtype(cdtype))]
+    return [shaped(y, [m]), shaped(h, [m, n]), noise, *priors]

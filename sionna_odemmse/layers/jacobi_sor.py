@@ -18,8 +18,8 @@ from .linear import IterativeDetector
 class JacobiSORDetector(IterativeDetector):
     """Linear MMSE detection by over-relaxed sweeps from a Jacobi start, with no decomposition.
 
-    Few sweeps suffice with many more antennas than streams; square systems at high SNR take very
-    many. The first seven arguments, the inputs and the outputs are those of Sionna's
+    The sweeps needed grow in proportion to the condition number of HᴴH + ηI, whatever the shape
+    of H. The first seven arguments, the inputs and the outputs are those of Sionna's
     ``LinearDetector``; see `Detector`.
 
     Parameters

@@ -49,7 +49,7 @@ class LinearDetector(Detector):
     def _detect(self, system: System) -> Detection:
         (x, iterations, converged, stable), found = self._equalize(system)
         return Detection(
-            *quality.unbiased(x, found), iterations[:, None], converged[:, None], stable
+            *quality.unbiased(x, found), x, iterations[:, None], converged[:, None], stable
         )
 
     def _estimate(self, system: System) -> tuple[Tensor, Tensor]:
@@ -89,13 +89,15 @@ class IterativeDetector(LinearDetector):
         return self.max_iter if self.num_iter is None else None
 
     @ops.as_written
-    def trajectory(self, y: Any, h: Any, s: Any = None, *, no: Any = None) -> Tensor:
+    def trajectory(
+        self, y: Any, h: Any = None, s: Any = None, prior: Any = None, *, no: Any = None
+    ) -> Tensor:
         """Every iterate, the start included, [steps + 1, ..., n].
 
         Without `num_iter` there are as many steps as the slowest sample takes, and a sample that
         has converged repeats its last iterate.
         """
-        system = self._system(y, h, s, no)
+        system = self._system(*self._prepare(y, h, s, no, prior))
         solver = self._solver(system)
         problem = for_vectors(solver.matrix(system), system.matched)
         return self._unfold_states(system, *solver.trajectory(problem))

@@ -1,5 +1,7 @@
-"""The OAMP and OAMP-Net2 detector."""
+"""The message-passing detectors: OAMP, OAMP-Net2 and expectation propagation."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import keras
@@ -9,12 +11,17 @@ from .. import _checks
 from .._registry import PACKAGE
 from ..backend import ops
 from ..backend.ops import Tensor
+from ..core.alphabet import Alphabet, join
 from ..core.system import System
-from ..solvers import oamp
+from ..kernels import job as jobs
+from ..solvers.ep import EP
+from ..solvers.mixture import Answer
+from ..solvers.oamp import OAMP
+from ..solvers.oamp_net2 import OAMPNet2
 from .base import Detection, Detector
 
-# A sample has converged when the last iteration moved r by less than this share of τ².
-_SETTLED = 1e-2
+_VARIANTS = {"oamp": (OAMP, jobs.OAMP), "ep": (EP, jobs.EP)}
+_DIFFERENTIABLE = ("gram", "power", "coupling", "matched", "energy", "noise")
 
 
 @keras.saving.register_keras_serializable(PACKAGE)
@@ -28,11 +35,13 @@ class OAMPDetector(Detector):
     Parameters
     ----------
     num_iter : int
+    variant : "oamp" | "ep"
+        "ep" is expectation propagation: fewer errors on small or correlated channels, in more time.
     learnable : bool
         True gives OAMP-Net2, with the weights `gamma`, `theta`, `phi` and `xi` for each iteration.
     """
 
-    _needs_constellation = True
+    _linear = False
 
     def __init__(
         self,
@@ -45,6 +54,7 @@ class OAMPDetector(Detector):
         precision: str | None = None,
         *,
         num_iter: int = 10,
+        variant: str = "oamp",
         learnable: bool = False,
         **kwargs: Any,
     ) -> None:
@@ -54,39 +64,76 @@ class OAMPDetector(Detector):
         )  # fmt: skip
         self.num_iter = _checks.integer("num_iter", num_iter)
         self.learnable = _checks.flag("learnable", learnable)
+        self.variant = _checks.choice("variant", variant, _VARIANTS)
+        if learnable and variant != "oamp":
+            raise ValueError(
+                f'`learnable` gives OAMP-Net2, so `variant` must be "oamp", but got {variant!r}.'
+            )
         if learnable:
             self.gamma = self.add_weight((self.num_iter,), "ones", name="gamma")
             self.theta = self.add_weight((self.num_iter,), "ones", name="theta")
             self.phi = self.add_weight((self.num_iter,), "ones", name="phi")
             self.xi = self.add_weight((self.num_iter,), "zeros", name="xi")
 
-    def _iteration(self, system: System) -> oamp.OAMP | oamp.OAMPNet2:
-        alphabet = self._demapping.alphabet(system.gram.dtype)
-        if not self.learnable:
-            return oamp.OAMP(system, alphabet)
-        weights = (self.gamma, self.theta, self.phi, self.xi)
-        return oamp.OAMPNet2(system, alphabet, [ops.cast(w, system.noise.dtype) for w in weights])
+    def _job(self, n: int, m: int) -> jobs.Job | None:
+        if self.learnable:
+            return None
+        return jobs.Job(_VARIANTS[self.variant][1], max_iter=self.num_iter)
 
-    def _run(self, system: System) -> oamp.State:
-        iteration = self._iteration(system)
-        return ops.loop(iteration.step, iteration.start(), self.num_iter)[1]
+    def _run(self, system: System, read: Callable[[Any, int], list[Tensor]]) -> list[Tensor]:
+        """`read(method, steps)`, where the method's `start` leaves that many steps to take."""
+        dtype = system.noise.dtype
+        names = ("gamma", "theta", "phi", "xi") if self.learnable else ()
+        parts = (
+            {name: getattr(system, name) for name in _DIFFERENTIABLE},
+            () if system.prior is None else system.prior,
+            self._demapping.alphabet(dtype).values,
+            [ops.cast(getattr(self, name), dtype) for name in names],
+        )
+
+        def iterate(*flat: Tensor) -> list[Tensor]:
+            fields, prior, values, weights = keras.tree.pack_sequence_as(parts, flat)
+            own, alphabet = replace(system, **fields, prior=prior or None), Alphabet(values)
+            if self.learnable:
+                return read(OAMPNet2(own, alphabet, weights), self.num_iter)
+            return read(_VARIANTS[self.variant][0](own, alphabet), self.num_iter - 1)
+
+        return ops.recomputed(iterate, keras.tree.flatten(parts))
+
+    def _answer(self, system: System) -> Answer:
+        def read(method: Any, steps: int) -> list[Tensor]:
+            return list(method.answer(ops.loop(method.step, method.start(), steps)[1]))
+
+        return Answer(*self._run(system, read))
 
     def _detect(self, system: System) -> Detection:
-        last = self._run(system)
+        x_hat, no_eff, estimate, logits, unrest = self._answer(system)
         iterations = ops.fill(ops.dims(system.valid), self.num_iter)
-        converged = ops.mean(last.moved, -1) < _SETTLED
-        return Detection(last.r, last.tau, iterations, converged, system.always)
+        return Detection(x_hat, no_eff, estimate, iterations, unrest < 1, system.always, logits)
 
     def _estimate(self, system: System) -> tuple[Tensor, Tensor]:
-        return self._run(system).estimate, system.always
+        return self._answer(system).estimate, system.always
 
     @ops.as_written
-    def trajectory(self, y: Any, h: Any, s: Any = None, *, no: Any = None) -> Tensor:
-        """The posterior mean after each iteration, from the start at 0, [num_iter + 1, ..., n]."""
-        system = self._system(y, h, s, no)
-        iteration = self._iteration(system)
-        states = ops.record(iteration.step, iteration.start(), self.num_iter, lambda s: s.estimate)
+    def trajectory(
+        self, y: Any, h: Any = None, s: Any = None, prior: Any = None, *, no: Any = None
+    ) -> Tensor:
+        """The posterior mean after each iteration, [num_iter + 1, ..., n].
+
+        It starts at 0, or at the mean of the prior.
+        """
+
+        def read(method: Any, steps: int) -> list[Tensor]:
+            return [
+                ops.record(method.step, method.start(), steps, lambda x: method.answer(x).estimate)
+            ]
+
+        system = self._system(*self._prepare(y, h, s, no, prior))
+        (states,) = self._run(system, read)
+        if not self.learnable:
+            start = ops.zeros_like(states[0]) if system.prior is None else join(system.prior.mean)
+            states = ops.concat([start[None], states], 0)
         return self._unfold_states(system, states, system.always)
 
     def _options(self) -> dict[str, Any]:
-        return {"num_iter": self.num_iter, "learnable": self.learnable}
+        return {"num_iter": self.num_iter, "variant": self.variant, "learnable": self.learnable}

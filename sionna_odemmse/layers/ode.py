@@ -54,6 +54,7 @@ class _FlowDetector(LinearDetector):
         self.max_iter = _checks.integer("max_iter", max_iter)
         self.init, self._from_matched_filter = init, starts_at_matched_filter(init)
         self.analog_noise = _checks.non_negative("analog_noise", analog_noise)
+        self._draws = self.analog_noise > 0
 
     def _flow(self) -> Flow:
         return Flow(self.t, self.eta, self.schedule, self._from_matched_filter)
@@ -93,14 +94,21 @@ class _FlowDetector(LinearDetector):
 
     @ops.as_written
     def trajectory(
-        self, y: Any, h: Any, s: Any = None, *, no: Any = None, times: ArrayLike | None = None
+        self,
+        y: Any,
+        h: Any = None,
+        s: Any = None,
+        prior: Any = None,
+        *,
+        no: Any = None,
+        times: ArrayLike | None = None,
     ) -> Tensor:
         """The state at each of `times`, [len(times), ..., n].
 
         `times` may be left out when `t` and `step_size` are set, and is then every step.
         """
         ascending, order = np.unique(self._times(times), return_inverse=True)
-        system = self._system(y, h, s, no)
+        system = self._system(*self._prepare(y, h, s, no, prior))
         solver = self._solver(system)
         states, stable = solver.at_times(
             for_vectors(solver.matrix(system), system.matched), ascending

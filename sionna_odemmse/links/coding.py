@@ -30,3 +30,9 @@ def size(coderate: float, code_length: int, bits_per_symbol: int) -> CodeSize:
             f"{code_length} holds {information}."
         )
     return CodeSize(information, length)
+
+
+def checked_passes(passes: int, coderate: float | None) -> int:
+    if _checks.integer("passes", passes) > 1 and coderate is None:
+        raise ValueError(f"`passes` is {passes}, which needs a decoder. Give a `coderate`.")
+    return int(passes)

@@ -3,12 +3,12 @@
 from typing import Any
 
 import numpy as np
-import tensorflow as tf
 from sionna.phy.mapping import Constellation, SymbolLogits2LLRs
 from sionna.phy.mimo import EPDetector, KBestDetector
 
 from ..backend import ops
 from ..backend.ops import Tensor
+from ..core.alphabet import bit_table
 from ..layers.demapping import Demapping
 
 
@@ -50,7 +50,6 @@ class Slicer:
 
     def __init__(self, points: Constellation, precision: str) -> None:
         self._bits, self._rdtype = points.num_bits_per_symbol, points.rdtype
-        self._shifts = tf.range(self._bits - 1, -1, -1)
         self._to_llrs = Demapping("bit", "app", points, False, precision)
         self._to_symbols = Demapping("symbol", "app", points, True, precision)
         self._marginalise = SymbolLogits2LLRs("app", self._bits, precision=precision)
@@ -58,28 +57,38 @@ class Slicer:
     def symbols(self, found: Any) -> tuple[Tensor, Tensor]:
         if isinstance(found, tuple | list):
             found = self._to_symbols(*found)
-        if found.dtype.is_integer:
+        if ops.is_integer(found):
             return found, found >= 0
         if self._holds_bits(found):
             return self.symbols_of(found), _without_nan(found)
-        return tf.argmax(found, -1, tf.int32), _without_nan(found)
+        return ops.argmax(found), _without_nan(found)
 
-    def llrs(self, found: Any) -> tuple[Tensor, Tensor]:
+    def llrs(self, found: Any, prior: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """They are extrinsic to the `prior` LLRs that the detector was given."""
         if isinstance(found, tuple | list):
-            found = self._to_llrs(*found)
-        if found.dtype.is_integer:
+            found = self._to_llrs.decide(self._to_llrs.logits(*found), prior)
+        if ops.is_integer(found):
             raise ValueError("`detector` must give soft output on a coded link, not indices.")
-        return found if self._holds_bits(found) else self._marginalise(found), _without_nan(found)
+        if self._holds_bits(found):
+            return found, _without_nan(found)
+        llr = self._marginalise(found) if prior is None else self._marginalise(found, prior) - prior
+        return llr, _without_nan(found)
 
     def symbols_of(self, bits: Tensor) -> Tensor:
         """The indices that LLRs or hard bits [..., bits per symbol] spell."""
-        return ops.sum(tf.bitwise.left_shift(tf.cast(bits > 0, tf.int32), self._shifts), -1)
+        return ops.sum(
+            ops.cast(bits > 0, ops.int32)
+            * ops.constant(2 ** np.arange(self._bits)[::-1], ops.int32),
+            -1,
+        )
 
     def bits_of(self, symbols: Tensor) -> Tensor:
-        return tf.cast(tf.bitwise.right_shift(symbols[..., None], self._shifts) % 2, self._rdtype)
+        return ops.gather(
+            ops.constant(bit_table(self._bits), self._rdtype), ops.maximum(symbols, 0)
+        )
 
     def _holds_bits(self, found: Tensor) -> bool:
-        if found.shape.rank != 3 or found.shape[-1] not in (self._bits, 2**self._bits):
+        if len(found.shape) != 3 or found.shape[-1] not in (self._bits, 2**self._bits):
             raise ValueError(
                 f"`detector` must return [batch, n, {self._bits}] for bits or [batch, n, "
                 f"{2**self._bits}] for symbols, but returned shape {found.shape}."
@@ -88,4 +97,4 @@ class Slicer:
 
 
 def _without_nan(values: Tensor) -> Tensor:
-    return ~ops.any(tf.math.is_nan(values), -1)
+    return ~ops.any(ops.is_nan(values), -1)

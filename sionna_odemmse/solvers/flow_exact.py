@@ -8,7 +8,7 @@ from .. import quadrature
 from ..backend import ops
 from ..backend.ops import Tensor
 from ..core.spectrum import Spectrum
-from ..core.system import System
+from ..core.system import System, raised
 from ..schedules import Schedule, final_excess
 from .problem import Matrix, Problem, Regularisation, Solution, solved_by
 
@@ -56,7 +56,7 @@ class Modes:
         # An eigenvalue is only known to within rounding of the largest one.
         floor = system.loading(0 * system.noise)
         floor = ops.max(floor, -1) * ops.maximum(self.spectrum.values[:, -1] / 4, 1)
-        eta = ops.maximum(flow.regularisation.at(system), floor)
+        eta = raised(flow.regularisation.at(system), floor)
         self._eta = ops.cast(eta, ops.float64)[:, None]
         self.scale = ops.cast(system.scale, ops.float64)[:, None]
 

@@ -1,148 +1,74 @@
-"""Orthogonal approximate message passing (Ma and Ping) and OAMP-Net2 (He, Wen, Jin and Li).
+"""Orthogonal approximate message passing (Ma and Ping), with a divergence-free denoiser.
 
-Both alternate a linear MMSE step, whose output r is the symbols plus noise of variance τ², with a
-denoiser that knows the constellation. One eigendecomposition serves all iterations.
+The published form has one gain and one τ² for all streams, which misleads a decoder as soon as
+their powers differ. Here each stream has its own. What the sites share is their variance times
+their stream's power, so that one eigendecomposition serves all iterations after the first.
 """
 
-from typing import NamedTuple
-
+from .._numerics import MAX_DIVERGENCE, OAMP_DAMPING, OAMP_SHARES
 from ..backend import ops
 from ..backend.ops import Tensor
-from ..core.alphabet import Alphabet
+from ..core.alphabet import Alphabet, join, split
 from ..core.spectrum import Response, Spectrum
-from ..core.system import System, negligible
-
-_DAMPING = 0.8  # the share of each new message; less than 1 helps small systems
-_MAX_DIVERGENCE = 0.9
-
-
-class State(NamedTuple):
-    """Each [C, K, n], except for v."""
-
-    x: Tensor  # the input of the next linear step
-    v: Tensor  # [C, K, 1], its error variance as the denoiser predicts it
-    r: Tensor
-    tau: Tensor  # τ²
-    estimate: Tensor  # the posterior mean
-    moved: Tensor  # |r − previous r|² / τ²
+from ..core.system import System
+from .messages import Cavity, MessagePassing, Sites, solve
+from .mixture import Belief
 
 
-class _Iteration:
-    """The linear step on the channel whose columns are divided by `amplitude` [C, n]."""
-
-    def __init__(self, system: System, alphabet: Alphabet, amplitude: Tensor) -> None:
-        self._system, self._alphabet = system, alphabet
-        self._heard = ops.cast(system.heard, amplitude.dtype)[:, None, :]
-        self._count = ops.maximum(ops.sum(self._heard, -1, keepdims=True), 1)
-        self._amplitude = amplitude[:, None, :]
-        weight = self._heard / self._amplitude
-        self._gram = ops.times(system.gram, weight * ops.swap(weight))
-        self._matched = ops.times(system.matched, weight)
-        self._trace = ops.sum(system.power[:, None] * weight**2, -1, keepdims=True)
-        self._noise = system.noise[:, None, None]
-        self._spectrum = Spectrum(self._gram)
-        self._tiny = negligible(amplitude)
-
-    def start(self) -> State:
-        zeros = ops.zeros_like(self._matched)
-        ones = ops.ones_like(ops.real(zeros))
-        v = (
-            ones[..., :1]
-            * ops.mean(ops.abs2(self._alphabet.points))
-            * self._mean(self._amplitude**2)
-        )
-        return State(zeros, v, zeros, ones, zeros, ones)
-
-    def _mean(self, x: Tensor) -> Tensor:
-        return ops.sum(x * self._heard, -1, keepdims=True) / self._count
-
-    def _misfit(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Hᴴ(y − Hx), and the error variance v² of x that ‖y − Hx‖² suggests."""
-        gradient = self._matched - ops.matmul(x, self._gram, transpose_b=True)
-        explained = ops.sum(ops.real(ops.conj(x) * (self._matched + gradient)), -1, keepdims=True)
-        unexplained = self._system.energy[..., None] - explained
-        v = (unexplained - self._system.antennas * self._noise) / (self._trace + self._tiny)
-        return gradient, v
-
-    def _ridge(self, v: Tensor) -> Tensor:
-        """σ²/v², kept above the rounding of the eigenvalues."""
-        largest = self._spectrum.values[:, None, -1:]
-        floor = self._system.rounding * ops.maximum(largest / 4, self._trace / self._count)
-        return ops.maximum(self._noise / v, floor + self._tiny)
-
-    def _responses(self, ridge: Tensor) -> tuple[Response, Response, Response]:
-        """1/(λ + ρ), λ/(λ + ρ) and λ/(λ + ρ)²."""
-        values = self._spectrum.values[:, None, :]
-        inverse = 1 / (values + ridge)
-        passed = values * inverse
-        return (
-            Response(inverse, -(inverse**2)),
-            Response(passed, ridge * inverse**2),
-            Response(passed * inverse, (1 - 2 * passed) * inverse**2),
-        )
-
-    def _finish(self, state: State, r: Tensor, tau: Tensor) -> tuple[State, Tensor]:
-        """Denoise r, in units of the constellation; also returns the posterior variance."""
-        heard = self._heard > 0
-        tau = ops.where(heard, ops.clip(tau, ops.epsilon(tau) ** 2, 1 / self._tiny), 1 / self._tiny)
-        r = ops.times(r, self._heard)
-        estimate, variance = self._alphabet.posterior(r, tau)
-        moved = ops.abs2(r - state.r) / tau
-        return state._replace(r=r, tau=tau, estimate=estimate, moved=moved), variance
-
-
-class OAMP(_Iteration):
-    """OAMP with a divergence-free denoiser.
-
-    The published form has one gain and one τ² for all streams, which misleads a decoder as soon as
-    their powers differ. Here the columns of H are normalised first, and each stream has its own.
-    """
+class OAMP(MessagePassing):
+    shares = OAMP_SHARES
 
     def __init__(self, system: System, alphabet: Alphabet) -> None:
-        super().__init__(system, alphabet, ops.sqrt(ops.keep(system.heard, system.power, 1)))
+        super().__init__(system, alphabet)
+        self._on = ops.cast(self._heard[..., 0], system.power.dtype)
+        self._count = ops.maximum(ops.sum(self._on, -1, keepdims=True), 1)
+        self._weight = self._on * ops.rsqrt(self._power)
+        self._spectrum = Spectrum(ops.times(system.gram, self._weight * ops.swap(self._weight)))
 
-    def step(self, k: Tensor, state: State) -> State:
-        gradient, measured = self._misfit(state.x)
-        # Either estimate of v² can be too hopeful: the measured one by chance, the predicted one
-        # after a wrong decision.
-        v = ops.where(k > 0, ops.maximum(measured, state.v), state.v) + self._tiny
-        ridge = self._ridge(v)
-        inverse, passed, _ = self._responses(ridge)
-        gain = ops.maximum(self._spectrum.diagonal(passed), self._tiny)
-        r = state.x + ops.times(self._spectrum.apply(inverse, gradient), 1 / gain)
-        tau = v * ridge * self._spectrum.diagonal(inverse) / gain
+    def _mean(self, x: Tensor) -> Tensor:
+        """[C, K, n, 2] → [C, K, 1], over the streams that are heard."""
+        return ops.sum(ops.mean(x, -1) * self._on, -1, keepdims=True) / self._count
 
-        amplitude = self._amplitude
-        new, variance = self._finish(state, ops.times(r, 1 / amplitude), tau / amplitude**2)
-        divergence = ops.minimum(self._mean(variance / new.tau), _MAX_DIVERGENCE)
-        x = ops.times(new.estimate - ops.times(new.r, divergence), amplitude / (1 - divergence))
-        predicted = self._mean(ops.minimum(tau, 1 / self._tiny)) * divergence / (1 - divergence)
-        share = ops.where(k > 0, ops.constant(_DAMPING, v.dtype), ops.constant(1, v.dtype))
-        deviation = share * ops.sqrt(predicted + self._tiny)
-        deviation += (1 - share) * ops.sqrt(state.v + self._tiny)
-        return new._replace(x=state.x + ops.times(x - state.x, share), v=deviation**2)
+    def _begin(self, sites: Sites) -> tuple[Sites, Cavity]:
+        variance = ops.minimum(ops.mean(sites.variance, -1), self._widest / self._power)
+        gradient, misfit = self._system.misfit(join(sites.mean))
+        found = solve(self._system.gram, self._noise, gradient, misfit, variance)
+        r = sites.mean + split(found.r)
+        cavity = Cavity(r, found.tau[..., None], found.amplification[..., None], found.evidence)
+        return Sites(sites.mean, variance[..., None]), cavity
 
+    def _linear(self, sites: Sites) -> Cavity:
+        spectrum, noise = self._spectrum, self._noise[:, None, None]
+        v = sites.variance[..., :1, 0] * self._power[..., :1]
+        gradient, misfit = self._system.misfit(join(sites.mean))
+        gradient = ops.times(gradient, self._weight)
+        inverse, passed = spectrum.filters(noise / v)
+        change = spectrum.apply(inverse, gradient)
+        gain = ops.maximum(spectrum.diagonal(passed), self._tiny)
+        tau = noise * spectrum.diagonal(inverse) / gain / self._power
+        volume = spectrum.diagonal(Response(ops.log(v / inverse.value), inverse.value))
+        unexplained = misfit - ops.sum(ops.real(ops.conj(gradient) * change), -1)
+        r = sites.mean + split(ops.times(change, self._weight / gain))
+        passed_twice = Response(passed.value * inverse.value, 0 * inverse.value)  # no gradient
+        amplification = spectrum.diagonal(passed_twice) / gain / gain / self._power
+        evidence = -ops.sum(volume, -1) - unexplained / noise[..., 0]
+        return Cavity(r, tau[..., None], amplification[..., None], evidence)
 
-class OAMPNet2(_Iteration):
-    """OAMP-Net2 as published. `weights` are its γ, θ, φ and ξ, each [iterations]."""
-
-    def __init__(self, system: System, alphabet: Alphabet, weights: list[Tensor]) -> None:
-        super().__init__(system, alphabet, ops.ones_like(system.power))
-        self._weights = weights
-
-    def step(self, k: Tensor, state: State) -> State:
-        gamma, theta, phi, xi = (ops.gather(weight, k) for weight in self._weights)
-        gradient, measured = self._misfit(state.x)
-        v = ops.maximum(measured, 1e-9)
-        inverse, passed, noisy = self._responses(self._ridge(v))
-        # Traces as means of diagonals, over the streams that are heard.
-        squared = Response(passed.value**2, 2 * passed.value * passed.slope)
-        gain, power, noise = (
-            self._mean(self._spectrum.diagonal(f)) for f in (passed, squared, noisy)
-        )
-        gain = ops.maximum(gain, self._tiny)
-        r = state.x + ops.times(self._spectrum.apply(inverse, gradient), gamma / gain)
-        leak = (1 - theta) ** 2 + theta**2 * ops.maximum(power / gain**2 - 1, 0)
-        tau = v * leak + theta**2 * self._noise * noise / gain**2
-        new, _ = self._finish(state, r, tau * ops.ones_like(state.tau))
-        return new._replace(x=ops.times(new.estimate - ops.times(new.r, xi), phi))
+    def _update(
+        self, sites: Sites, belief: Belief, variance: Tensor, memory: Tensor | None
+    ) -> tuple[Sites, Tensor]:
+        """`memory` is the root of the error variance that the denoiser predicts."""
+        system, tau = self._system, belief.deviation**2
+        divergence = ops.minimum(self._mean(variance / tau), MAX_DIVERGENCE)
+        mean = (belief.mean - divergence[..., None] * belief.r) / (1 - divergence[..., None])
+        predicted = self._mean(tau * self._power[..., None]) * divergence / (1 - divergence)
+        deviation = ops.sqrt(predicted + self._tiny)
+        if memory is not None:
+            mean = sites.mean + OAMP_DAMPING * (mean - sites.mean)
+            deviation = memory + OAMP_DAMPING * (deviation - memory)
+        # Either estimate of the variance can be too hopeful: the measured one by chance, the
+        # predicted one after a wrong decision.
+        excess = system.misfit(join(mean))[1] - system.antennas * self._noise[:, None]
+        v = ops.maximum(excess[..., None] / self._count, deviation**2)
+        v = ops.clip(v, ops.epsilon(v) * self._noise[:, None, None], self._widest)
+        return Sites(mean, (v / self._power)[..., None]), deviation

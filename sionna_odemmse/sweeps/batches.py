@@ -33,7 +33,9 @@ class Simulator:
         memory.check_fits(settings)
         import tensorflow as tf
 
-        from ..links.link import MIMOLink
+        from ..layers.constellations import make_constellation
+        from ..links import fading
+        from ..links.chain import Chain
 
         self._settings = settings
         kind, bits = MODULATIONS[settings.modulation]
@@ -42,21 +44,16 @@ class Simulator:
             detectors.build(text, output, kind, bits, settings.precision)
             for text in settings.detectors
         ]
-        link = MIMOLink(
-            built[0],
-            settings.num_streams,
-            settings.num_rx_ant,
-            bits,
-            constellation_type=kind,
-            tx_corr=settings.tx_corr or 0.0,
-            rx_corr=settings.rx_corr or 0.0,
-            coderate=settings.coderate,
-            code_length=settings.code_length,
+        n, m, precision = settings.num_streams, settings.num_rx_ant, settings.precision
+        draw = fading.correlated(
+            n, m, settings.tx_corr or 0, settings.rx_corr or 0, None, precision
         )
+        points = make_constellation(kind, bits, None, precision)
+        link = Chain(points, n, m, draw, settings.code, settings.passes, precision)
 
         def counter(detector: Any) -> Callable[[Any], Any]:
             def errors_by_frame(frames: Any) -> Any:
-                decided = link._receive(detector, frames)
+                decided = link.receive(detector, frames)
                 wrong = frames.bits != decided.bits
                 return (
                     decided.valid,
@@ -69,7 +66,7 @@ class Simulator:
             return tf.function(errors_by_frame, autograph=False).get_concrete_function(spec)
 
         send = tf.function(
-            lambda ebno_db: link._send(settings.frames_per_batch, ebno_db), autograph=False
+            lambda ebno_db: link.send(settings.frames_per_batch, ebno_db), autograph=False
         )
         self._send = send.get_concrete_function(tf.TensorSpec([], tf.float64))
         self._counters = [counter(detector) for detector in built]

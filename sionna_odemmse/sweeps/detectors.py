@@ -15,7 +15,13 @@ LAYERS = {
     "oamp": "OAMPDetector",
 }
 # Sionna's own, with the options that a sweep passes on.
-BASELINES = {"lmmse": (), "ep": ("l", "beta")}
+BASELINES = {
+    "lmmse": (),
+    "zf": (),
+    "mf": (),
+    "ep": ("l", "beta"),
+    "pic": ("num_iter", "demapping_method"),
+}
 
 _SCHEDULES = {schedule.__name__: schedule for schedule in (InverseSchedule, ExponentialSchedule)}
 _SET_BY_SWEEP = (
@@ -78,13 +84,16 @@ def _value(node: ast.expr) -> Any:
 
 def build(text: str, output: str, kind: str, bits: int, precision: str) -> Any:
     """The detector, with soft output. This loads TensorFlow."""
-    from sionna.phy.mimo import EPDetector, LinearDetector
+    from sionna.phy.mimo import EPDetector, LinearDetector, MMSEPICDetector
 
     name, options = parse(text)
     shared = {"num_bits_per_symbol": bits, "precision": precision}
     try:
-        if name == "lmmse":
-            return LinearDetector("lmmse", output, "app", kind, **shared)
+        if name in ("lmmse", "zf", "mf"):
+            return LinearDetector(name, output, "app", kind, **shared)
+        if name == "pic":
+            options = {"demapping_method": "app", **options}
+            return MMSEPICDetector(output, constellation_type=kind, **shared, **options)
         if name == "ep":
             if kind != "qam":
                 raise ValueError("Sionna's EP detector takes only QAM.")

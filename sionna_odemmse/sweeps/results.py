@@ -155,7 +155,7 @@ def load_sweep(path: str | os.PathLike[str]) -> SweepResult:
 
 
 def _from_content(content: dict[str, Any]) -> SweepResult:
-    stored = content["settings"]
+    stored = {"passes": 1} | content["settings"]
     settings = Settings(
         **{field.name: stored[field.name] for field in dataclasses.fields(Settings)}
     )

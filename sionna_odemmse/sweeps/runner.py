@@ -41,6 +41,7 @@ def sweep(
     batch_size: int | None = None,
     seed: int = Settings.seed,
     precision: str = Settings.precision,
+    passes: int = Settings.passes,
     out: str | os.PathLike[str] | None = None,
     scheduler: Any = None,
     progress: bool = True,
@@ -94,6 +95,7 @@ def sweep(
         batch_size=batch_size,
         seed=seed,
         precision=precision,
+        passes=passes,
     )
     result = run(settings, None if out is None else Path(out).expanduser(), scheduler, progress)
     for note in report.nan_notes(result.rows()):

@@ -49,6 +49,7 @@ class Settings:
     batch_size: int | None = None
     seed: int = 0
     precision: str = "single"
+    passes: int = 1
 
     def __post_init__(self) -> None:
         for name in ("num_streams", "num_rx_ant", "code_length", "target_errors"):
@@ -61,6 +62,7 @@ class Settings:
             self._set("coderate", _checks.real("coderate", self.coderate))
         elif self.code_length != coding.DEFAULT_LENGTH:
             raise ValueError("`code_length` needs a `coderate`, but got none.")
+        self._set("passes", coding.checked_passes(self.passes, self.coderate))
         self._settle_detectors()
         self._settle_channel()
         self._settle_points()
@@ -163,7 +165,8 @@ class Settings:
         return json.loads(json.dumps(dataclasses.asdict(self)))
 
     def folder_name(self) -> str:
-        digest = hashlib.sha256(json.dumps(self.as_dict()).encode()).hexdigest()[:8]
+        named = {k: v for k, v in self.as_dict().items() if (k, v) != ("passes", 1)}
+        digest = hashlib.sha256(json.dumps(named).encode()).hexdigest()[:8]
         return f"{self.num_streams}x{self.num_rx_ant}-{self.modulation}-{digest}"
 
     def describe(self) -> str:

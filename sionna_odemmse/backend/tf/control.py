@@ -64,6 +64,8 @@ def record(
 ) -> Tensor:
     """Like `loop`, but stack `read(state)` of every state, the first included."""
     first = read(state)
+    if limit == 0:
+        return first[None]
     rows = tf.TensorArray(first.dtype, limit + 1, element_shape=first.shape).write(0, first)
     steps, _, rows = tf.while_loop(
         lambda k, s, _: tf.constant(True) if go_on is None else go_on(k, s),

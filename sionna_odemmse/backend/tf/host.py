@@ -50,9 +50,7 @@ def _in_graph(
     XLA and TFLite fold the first choice to `portable`. The second asks for a mark that only this
     process has set, since no other has the function.
     """
-    # Inlined, the operations of the branch that is not taken would cost as much as the kernel.
-    apart = {"_noinline": True}
-    traced = tf.function(lambda *x: portable(*x)[0], autograph=False, experimental_attributes=apart)
+    traced = tf.function(lambda *x: portable(*x)[0], autograph=False)
     traced = traced.get_concrete_function(*map(tf.TensorSpec.from_tensor, inputs))
     like = traced.structured_outputs
 
@@ -66,8 +64,10 @@ def _in_graph(
         return traced(*inputs)
 
     def on_a_cpu() -> Tensor:
+        # Inlined, the operations of the branch that is not taken would cost as much as a kernel.
+        apart = tf.function(elsewhere, autograph=False, experimental_attributes={"_noinline": True})
         marks = tf.raw_ops.StageSize(dtypes=[tf.int32], shared_name=_THIS_PROCESS)
-        return tf.cond(marks > 0, hosted, elsewhere)
+        return tf.cond(marks > 0, hosted, apart)
 
     with tf.init_scope():
         if tf.executing_eagerly():

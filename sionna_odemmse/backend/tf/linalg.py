@@ -1,12 +1,15 @@
 """Operations on batches of matrices."""
 
+import functools
+from collections.abc import Callable
+from typing import Any
+
 import tensorflow as tf
 
 from .control import _under_xla
 from .tensors import Tensor, dims, epsilon, is_single, keep, real, stop_gradient, times
 
 swap, adjoint, diag = tf.linalg.matrix_transpose, tf.linalg.adjoint, tf.linalg.diag
-cholesky, triangular_solve = tf.linalg.cholesky, tf.linalg.triangular_solve
 eigvalsh = tf.linalg.eigvalsh
 
 _MAX_ANGLE = 1e-4  # whose fourth power is lost in rounding
@@ -14,9 +17,37 @@ _MAX_FUSED = 16  # XLA pays for each matrix of a product, but fuses short sums i
 _MIN_REAL = 24  # from this many columns on, one real product beats the complex one
 
 
+def _rounds_products() -> bool:
+    """Whether a GPU may round the factors of a float32 product to 10 bits (TensorFloat-32)."""
+    config = tf.config.experimental
+    return config.tensor_float_32_execution_enabled() and any(
+        config.get_device_details(gpu).get("compute_capability", (8, 0)) >= (8, 0)
+        for gpu in tf.config.get_visible_devices("GPU")
+    )
+
+
+def _unrounded(operation: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """On such a GPU, the operation and its gradient run in double precision, which it spares."""
+
+    @functools.wraps(operation)
+    def run(*matrices: Tensor, **options: Any) -> Tensor:
+        dtype = matrices[0].dtype
+        if not is_single(matrices[0]) or not _rounds_products():
+            return operation(*matrices, **options)
+        wide = tf.complex128 if dtype.is_complex else tf.float64
+        return tf.cast(operation(*(tf.cast(x, wide) for x in matrices), **options), dtype)
+
+    return run
+
+
+cholesky, triangular_solve = _unrounded(tf.linalg.cholesky), _unrounded(tf.linalg.triangular_solve)
+
+
+@_unrounded
 def matmul(
     a: Tensor,
     b: Tensor,
+    *,
     transpose_a: bool = False,
     transpose_b: bool = False,
     adjoint_a: bool = False,

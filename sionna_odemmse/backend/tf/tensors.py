@@ -22,7 +22,8 @@ cast, reshape, transpose, broadcast_to = tf.cast, tf.reshape, tf.transpose, tf.b
 concat, stack, fill = tf.concat, tf.stack, tf.fill
 eye, zeros, zeros_like, ones_like = tf.eye, tf.zeros, tf.zeros_like, tf.ones_like
 softmax, log_softmax, logsumexp = tf.nn.softmax, tf.nn.log_softmax, tf.reduce_logsumexp
-searchsorted, stop_gradient = tf.searchsorted, tf.stop_gradient
+searchsorted, stop_gradient, log_sigmoid = tf.searchsorted, tf.stop_gradient, tf.math.log_sigmoid
+is_nan = tf.math.is_nan
 is_tensor, as_tensor, map_structure = tf.is_tensor, tf.convert_to_tensor, tf.nest.map_structure
 
 
@@ -75,6 +76,10 @@ def is_single(x: Tensor) -> bool:
 def dims(x: Tensor) -> list[Any]:
     """The shape of x: Python integers where they are known, scalar tensors elsewhere."""
     return [tf.shape(x)[axis] if size is None else size for axis, size in enumerate(x.shape)]
+
+
+def is_symbolic(x: Tensor) -> bool:
+    return bool(tf.is_symbolic_tensor(x))
 
 
 def known(x: Tensor) -> np.ndarray | None:

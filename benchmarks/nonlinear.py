@@ -1,0 +1,204 @@
+"""OAMP and its EP variant, beside LMMSE and Sionna's nonlinear detectors on the same samples."""
+
+import functools
+import itertools
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
+from sionna.phy.mapping import Mapper
+from sionna.phy.mimo import EPDetector, KBestDetector, MaximumLikelihoodDetector
+
+from sionna_odemmse import _figures
+
+from .contenders import layer_for
+from .samples import Samples, draw, noise_for, scenario
+from .tables import Row
+from .timing import Peer, compiled, race
+
+EP = "oamp:variant=ep"
+HARD_CHANNELS = [
+    *(("0.3", 2, 8), ("1", 2, 8), ("3", 2, 8), ("1", 4, 8)),
+    *(("line of sight", n, m) for n, m in ((2, 2), (4, 8), (8, 8), (8, 32))),
+    *(("Rician", 4, 8), ("UMi", 4, 8), ("UMi", 8, 8)),
+    *itertools.product(("Kronecker", "Rayleigh"), (2, 8, 16), (16,)),
+    *((kind, n, n) for kind in ("Kronecker", "Rayleigh") for n in (2, 4, 8)),
+]
+
+
+def _each(data: Samples) -> tuple[np.ndarray, ...]:
+    """Sionna's nonlinear detectors want an `s` for each sample."""
+    return (
+        data.y,
+        data.h,
+        np.ascontiguousarray(np.broadcast_to(data.s, (*data.y.shape, data.y.shape[-1]))),
+    )
+
+
+@functools.cache
+def _code() -> tuple[Any, Any]:
+    encoder = LDPC5GEncoder(252, 504)
+    return encoder, compiled(LDPC5GDecoder(encoder), "xla")
+
+
+def coded(h: np.ndarray, no: float, bits: int) -> tuple[Samples, Callable[[Any], np.ndarray]]:
+    """Rate-1/2 codewords, each on one stream of consecutive channels; and which LLRs lose them."""
+    (encoder, decode), (_, m, n), uses = _code(), h.shape, 504 // bits
+    h = h[: len(h) // uses * uses]
+    sent = np.random.default_rng(2).integers(0, 2, (len(h) // uses * n, 252)).astype(np.float32)
+    x = Mapper("qam", bits, precision="double")(encoder(sent)).numpy()
+    x, data = (
+        x.reshape(-1, n, uses).swapaxes(1, 2).reshape(-1, n),
+        draw(n, m, len(h), no, bits=bits, h=h),
+    )
+    y = (data.y + (h @ (x - data.x)[..., None])[..., 0]).astype(np.complex64)
+
+    def lost(llr: Any) -> np.ndarray:
+        llr = np.reshape(llr, (-1, uses, n, bits)).swapaxes(1, 2).reshape(-1, 504)
+        return np.any(decode(llr).numpy() != sent, -1)
+
+    return data._replace(y=y, x=x), lost
+
+
+def honesty() -> Iterator[Row]:
+    """Default OAMP over LMMSE, for QPSK to 64-QAM and LMMSE SERs from 0.003 to 0.3.
+
+    Where those take an SNR above 55 dB, which is the limit of single precision, the SNR is 55 dB.
+    """
+    for kind, n, m in HARD_CHANNELS:
+        h, entropies, errors, losses = scenario(kind, 40_320 // n, n, m), [], [], []
+        for bits, ser in itertools.product((2, 4, 6), (0.3, 0.15, 0.03, 0.003)):
+            data, lost = coded(h, max(noise_for(ser, n, m, bits, h[:1000]), m * 10**-5.5), bits)
+            ours, linear = (layer_for(x, "bit", bits)(*data.inputs) for x in ("oamp", "ode"))
+            entropies.append(data.cross_entropy(ours) / data.cross_entropy(linear))
+            x_hat, no_eff = layer_for("oamp", bits=bits)(*data.inputs)
+            errors.append(np.mean(np.abs(x_hat - data.x) ** 2 / no_eff))
+            if ser > 0.1:
+                losses.append((int(lost(ours).sum()), int(lost(linear).sum())))
+        yield {
+            "channel": kind,
+            "(n, m)": (n, m),
+            "cross-entropy": f"{min(entropies):.2f} to {max(entropies):.2f}",
+            "error / no_eff": f"{min(errors):.2f} to {max(errors):.2f}",
+            "lost codewords, worst": "{} / {}".format(*max(losses, key=lambda x: x[0] - x[1])),
+        }
+
+
+def against_ep() -> Iterator[Row]:
+    """Where LMMSE has an SER of 0.15 (0.4 with the code). Ratios are ours over the peer's."""
+    for n, bits in itertools.product((4, 8, 16, 32), (4, 6)):
+        ours = {x: compiled(layer_for(x, "bit", bits), "graph") for x in (EP, "oamp", "ode")}
+        peer = EPDetector("bit", bits)
+        theirs, k_best = (
+            compiled(peer, "graph"),
+            KBestDetector("symbol", n, 32, "qam", bits, hard_out=True),
+        )
+        for kind in ("Rayleigh", "Kronecker", "UMi"):
+            h = scenario(kind, max(30_240 // n, 1512), n, n)
+            data, _ = coded(h, noise_for(0.15 + 0.002 * n, n, n, bits, h[:300]), bits)
+            llr = {name: f(*_each(data)).numpy() for name, f in {"peer": theirs, **ours}.items()}
+            ser, entropy = (
+                {k: f(x) for k, x in llr.items()} for f in (data.llr_ser, data.cross_entropy)
+            )
+            row: Row = {"n": n, "bits": bits, "channel": kind, "EP's SER": ser["peer"]}
+            row |= {"SER": ser[EP] / ser["peer"], "entropy": entropy[EP] / entropy["peer"]}
+            row["entropy / LMMSE's"] = entropy[EP] / entropy["ode"]
+            row["SER / K-best's"] = (
+                ser[EP] / data.ser(data.points[k_best(*_each(data))]) if n <= 8 else None
+            )
+            noisy, lost = coded(h, noise_for(0.42 + 0.02 * bits, n, n, bits, h[:300]), bits)
+            row["lost"] = " / ".join(str(lost(f(*_each(noisy))).sum()) for f in (ours[EP], theirs))
+            row |= dict.fromkeys(("speed-up", "OAMP's"))
+            if kind == "Rayleigh":
+                few = [x[: 8192 // n] for x in _each(data)]
+                slow, found = Peer(peer).race(
+                    {x: ours[x] for x in (EP, "oamp")}, few, ("EP", n > 4)
+                )
+                row["speed-up"], row["OAMP's"] = (slow.seconds / x.seconds for x in found.values())
+            yield row
+
+
+def with_priors() -> Iterator[Row]:
+    """The time of Sionna's MMSEPICDetector over ours."""
+    for (n, m), bits in itertools.product(((2, 4), (4, 16), (8, 8), (16, 64)), (2, 4)):
+        data = draw(n, m, 16_384 // n, noise_for(0.1, n, m, bits, rho=0.7), bits=bits, rho=0.7)
+        prior = np.random.default_rng(0).normal(2 * data.bits - 1, 2**0.5).astype(np.float32)
+        ours = {x: compiled(layer_for(x, "bit", bits), "graph") for x in ("ode", "rkcd", "sor")}
+        peer = Peer(layer_for("pic", "bit", bits))
+        theirs, found = peer.race(ours, (*data.inputs, prior), ("pic", n))
+        yield {
+            "(n, m)": (n, m),
+            "bits": bits,
+            **{x: theirs.seconds / found[x].seconds for x in ours},
+        }
+
+
+def frontier() -> Iterator[Row]:
+    """Every detector's SER and time, on Kronecker channels with 16-QAM and LLRs out."""
+    for n, m, count in ((4, 4, 20_000), (16, 24, 3000)):
+        data = draw(n, m, count, noise_for(0.1, n, m, rho=0.7), rho=0.7)
+        names = {
+            "ODE-MMSE": "ode",
+            "RKCD": "rkcd",
+            "Jacobi-SOR": "sor",
+            "OAMP": "oamp",
+            "OAMP, EP": EP,
+        }
+        theirs = {
+            "MF": "mf",
+            "ZF": "zf",
+            "LMMSE": "lmmse",
+            "MMSE-PIC": "pic:num_iter=4",
+            "EP": "ep",
+        }
+        found = {label: layer_for(text, "bit") for label, text in (names | theirs).items()}
+        found["K-best"] = KBestDetector("bit", n, 32, "qam", 4)
+        found["MMSE-PIC"] = functools.partial(found["MMSE-PIC"], prior=np.zeros((1000, n, 4)))
+        if n == 4:
+            found["ML"] = MaximumLikelihoodDetector("bit", "maxlog", n, "qam", 4)
+        for label, detector in found.items():
+            size, detect = 50 if label == "ML" else 1000, compiled(detector, "graph")
+            pieces = [
+                [x[k : k + size] for x in _each(data)]
+                for k in range(0, 4000 if label == "ML" else count, size)
+            ]
+            llr = np.concatenate([detect(*piece) for piece in pieces])
+            ser = data._replace(x=data.x[: len(llr)]).llr_ser(llr)
+            seconds = race({label: detect}, pieces[0])[label].seconds / size
+            yield {
+                "(n, m)": (n, m),
+                "detector": label,
+                "ours": label in names,
+                "SER": ser,
+                "µs": 1e6 * seconds,
+            }
+
+
+def plot(rows: list[Row], path: Path) -> None:
+    figure, axes = _figures.panels(1, 2, "Errors against time: 16-QAM, Kronecker 0.7, LLRs out")
+    for ax, size in zip(axes, dict.fromkeys(row["(n, m)"] for row in rows), strict=True):
+        own = sorted((row for row in rows if row["(n, m)"] == size), key=lambda row: row["µs"])
+        for ours, label in ((True, "this package"), (False, "Sionna")):
+            x, y = ([row[key] for row in own if row["ours"] == ours] for key in ("µs", "SER"))
+            ax.loglog(x, y, "o" if ours else "s", color=_figures.COLOURS[2 - ours], label=label)
+        linear = itertools.cycle((8, -15))
+        for row in own:
+            lift = next(linear) if 0.07 < row["SER"] < 0.2 else 8
+            ax.annotate(
+                row["detector"],
+                (row["µs"], row["SER"]),
+                (0, lift),
+                textcoords="offset points",
+                ha="center",
+                fontsize=8,
+            )
+        ax.set(
+            title=f"{size[0]} streams, {size[1]} antennas",
+            xlabel="time for a vector [µs]",
+            ylabel="SER",
+        )
+        ax.margins(0.13)
+    axes[0].legend()
+    _figures.save(figure, path)

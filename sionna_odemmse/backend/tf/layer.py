@@ -1,0 +1,87 @@
+"""Where Keras, TensorFlow and Sionna each keep variables that the others do not see."""
+
+import copy
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+from sionna.phy import config
+from sionna.phy.mapping import Constellation
+
+from .tensors import Tensor
+
+
+class Layer(keras.layers.Layer):
+    _draws = False  # whether it uses Sionna's random generator
+
+    def _trackable_children(self, save_type: str = "checkpoint", **kwargs: Any) -> dict[str, Any]:
+        """A SavedModel must own every variable that it reads."""
+        children = super()._trackable_children(save_type, **kwargs)
+        if save_type == "savedmodel":
+            if self._draws:
+                children["sionna_generator"] = config.tf_rng
+            if has_variable_points(self.constellation):
+                children["sionna_points"] = self.constellation.points
+        return children
+
+
+def has_variable_points(constellation: Constellation | None) -> bool:
+    return constellation is not None and isinstance(constellation.points, tf.Variable)
+
+
+def make_points_variable(constellation: Constellation) -> None:
+    constellation.points = tf.Variable(constellation.points)
+
+
+class _PointParts(keras.Variable):
+    """A constellation's complex variable as a real weight [points, 2], and kept equal to it.
+
+    Keras's optimizers square a gradient, and so go astray on a complex one.
+    """
+
+    def __init__(self, constellation: Constellation) -> None:
+        self._constellation, points = constellation, constellation.points
+        super().__init__(
+            self._parts().numpy(),
+            dtype=points.dtype.real_dtype.name,
+            trainable=points.trainable,
+            name="points",
+        )
+        # An optimizer writes past `assign`, but then assigns what a constraint returns.
+        self.constraint = keras.constraints.Constraint()
+
+    def _parts(self) -> Tensor:
+        points = self._constellation.points
+        return tf.stack([tf.math.real(points), tf.math.imag(points)], -1)
+
+    def assign(self, value: Any) -> Any:
+        result = super().assign(value)
+        if has_variable_points(self._constellation):
+            self._constellation.points.assign(tf.complex(self.value[:, 0], self.value[:, 1]))
+        return result
+
+    def numpy(self) -> np.ndarray:
+        return self._parts().numpy()
+
+    def transmitted(self) -> Tensor:
+        """The constellation's own `call`, whose gradient reaches this weight as well."""
+        twin = copy.copy(self._constellation)
+        if has_variable_points(twin):
+            self.value.assign(self._parts())
+            parts = self.value - tf.stop_gradient(self.value)
+            twin.points = twin.points + tf.complex(parts[:, 0], parts[:, 1])
+        return type(twin).call(twin)
+
+
+def points_weight(constellation: Constellation) -> keras.Variable:
+    """The one Keras weight of a constellation whose points are a variable.
+
+    It takes over the constellation's `call`, so that a Mapper's share of the gradient counts too.
+    """
+    weight = getattr(constellation.call, "__self__", None)
+    if not isinstance(weight, _PointParts):
+        with tf.init_scope():
+            weight = _PointParts(constellation)
+        constellation.call = weight.transmitted
+    return weight

@@ -1,0 +1,111 @@
+"""The mixture of the iterations' beliefs, as in `solvers.mixture`."""
+
+import math
+from typing import Any, NamedTuple
+
+from .._numerics import CALIBRATION, COLLINEARITY_POWER, EP_SHARES, OAMP_SHARES, SETTLED
+from .channel import Channel, even
+from .job import EQUALIZED
+from .lanes import Lanes, abs2, compose, exp, filled, log, maximum, minimum, routine, where, zero
+from .memory import Arena, Grid, take
+from .output import Output
+from .prior import level_count
+
+
+class Belief(NamedTuple):
+    """For each real dimension."""
+
+    r: Grid
+    deviation: Grid
+    mean: Grid
+    logits: Grid
+
+
+@routine
+def reserve(job: Any, arena: Arena, one: Lanes) -> Belief:
+    size = 2 * even(job.n)
+    return Belief(
+        take(arena, 1, size, one),
+        take(arena, 1, size, one),
+        take(arena, 1, size, one),
+        take(arena, size, job.level_count, one),
+    )
+
+
+@routine
+def _log_of_sum(a: Lanes, b: Lanes) -> Lanes:
+    return maximum(a, b) + log(1 + exp(-abs(a - b)))
+
+
+@routine
+def _blend(job: Any, a: Belief, b: Belief, start: int, stop: int, odds: Lanes) -> None:
+    """Mix b into a, for a range of dimensions. Odds that are NaN spoil the result."""
+    for_a, for_b = -_log_of_sum(odds, zero(odds)), -_log_of_sum(-odds, zero(odds))
+    rest, share = exp(for_a) + 0 * odds, exp(for_b)
+    for d in range(start, stop):
+        a.r[d] = rest * a.r[d] + share * b.r[d]
+        a.deviation[d] = rest * a.deviation[d] + share * b.deviation[d]
+        a.mean[d] = rest * a.mean[d] + share * b.mean[d]
+        for k in range(level_count(job, d) * (job.output != EQUALIZED)):
+            a.logits[d, k] = _log_of_sum(a.logits[d, k] + for_a, b.logits[d, k] + for_b)
+
+
+@routine
+def add(
+    job: Any, first: Belief, mixed: Belief, last: Belief, k: int, total: Lanes, evidence: Lanes
+) -> Lanes:
+    """Take in iteration k. Returns the new logarithm of the summed evidence."""
+    if k > 0:
+        _blend(job, mixed, last, 0, 2 * job.n, evidence - total)
+        return _log_of_sum(total, evidence)
+    for d in range(2 * job.n):
+        first.r[d] = mixed.r[d] = last.r[d] + 0 * evidence
+        first.deviation[d] = mixed.deviation[d] = last.deviation[d]
+        first.mean[d] = mixed.mean[d] = last.mean[d]
+        for level in range(level_count(job, d)):
+            first.logits[d, level] = mixed.logits[d, level] = last.logits[d, level]
+    return evidence
+
+
+@routine
+def answer(
+    job: Any,
+    channel: Channel,
+    first: Belief,
+    mixed: Belief,
+    last: Belief,
+    moved: Grid,
+    out: Output,
+    ep: bool,
+) -> Lanes:
+    """Fill `out`. Returns where the iteration has converged."""
+    shares, power, unrest = EP_SHARES if ep else OAMP_SHARES, channel.power, zero(moved[0])
+    if shares[1]:
+        _blend(
+            job, mixed, last, 0, 2 * job.n, filled(unrest, math.log(shares[1] / (1 - shares[1])))
+        )
+    for i in range(job.n):
+        collinearity, heard = zero(unrest), power[i] > job.negligible
+        for j in range(job.n):
+            if j != i:
+                ratio = abs2(channel.gram[i, j]) / power[j]
+                collinearity = maximum(collinearity, where(power[j] > job.negligible, ratio, 0))
+        collinearity, share = (
+            where(heard, minimum(collinearity / power[i], 1), 0),
+            filled(unrest, shares[0]),
+        )
+        for _ in range(COLLINEARITY_POWER):
+            share *= collinearity
+        re, im = 2 * i, 2 * i + 1
+        _blend(job, mixed, first, re, re + 2, log((share + job.negligible) / (1 - share)))
+
+        change = abs2(moved[re]) + abs2(mixed.mean[re] - last.mean[re])
+        unrest = maximum(unrest, change + abs2(moved[im]) + abs2(mixed.mean[im] - last.mean[im]))
+        out.x_hat[i] = compose(mixed.r[re], mixed.r[im])
+        factor = (CALIBRATION[0] + CALIBRATION[1] * abs2(share)) / 2
+        no_eff = factor * (abs2(mixed.deviation[re]) + abs2(mixed.deviation[im]))
+        out.no_eff[i] = where(heard, no_eff, 1 / job.negligible)
+        for d in range(re, re + job.axes):
+            for k in range(job.level_count):
+                out.logits[d, k] = where(heard, mixed.logits[d, k], 0)
+    return unrest * (1 << job.bits) < SETTLED

@@ -1,0 +1,134 @@
+"""The prior of each real dimension, as in `core.alphabet` and `core.prior`.
+
+Dimension 2i is stream i's real part, and 2i + 1 its imaginary part, which for PAM has one level.
+"""
+
+from typing import Any, NamedTuple
+
+from .._numerics import MAX_PRIOR
+from .algebra import apply
+from .channel import Channel, even
+from .lanes import (
+    Lanes,
+    abs2,
+    compose,
+    exp,
+    filled,
+    is_finite,
+    log,
+    maximum,
+    minimum,
+    real,
+    routine,
+    sqrt,
+    where,
+    zero,
+)
+from .memory import SLACK, Arena, Grid, gather, grid_at, take
+
+
+class Prior(NamedTuple):
+    llrs: Grid
+    logits: Grid  # [dimension, level], not normalised
+    mean: Grid
+    variance: Grid
+    weights: Grid
+    row: Grid  # complex
+    product: Grid
+
+
+@routine
+def reserve(job: Any, arena: Arena, one: Lanes) -> Prior:
+    n, z = even(job.n), compose(one, one)
+    return Prior(
+        take(arena, 1, n * job.bits + SLACK, one),
+        take(arena, 2 * n, job.level_count, one),
+        take(arena, 1, 2 * n, one),
+        take(arena, 1, 2 * n, one),
+        take(arena, 1, job.level_count, one),
+        take(arena, 1, n, z),
+        take(arena, 1, n, z),
+    )
+
+
+@routine
+def level_count(job: Any, dimension: int) -> int:
+    return job.level_count if dimension % 2 < job.axes else 1
+
+
+@routine
+def moments(job: Any, weights: Grid, count: int) -> tuple[Lanes, Lanes, Lanes]:
+    """The mean, twice the variance and the log-sum-exp, for the logits in `weights`."""
+    if count == 1:
+        return zero(weights[0]), zero(weights[0]), weights[0]
+    levels, top = grid_at(job.levels, 0, 0.0), weights[0]
+    for k in range(1, count):
+        top = maximum(top, weights[k])
+    total = mean = spread = zero(top)
+    for k in range(count):
+        weights[k] = exp(weights[k] - top)
+        total, mean = total + weights[k], mean + weights[k] * levels[k]
+    inverse = 1 / total
+    mean *= inverse
+    for k in range(count):
+        spread += weights[k] * abs2(mean - levels[k])
+    return mean, 2 * spread * inverse, top + log(total)
+
+
+@routine
+def read(job: Any, prior: Prior, which: Grid) -> Lanes:
+    """Fill `prior`, from LLRs of 0 if the job has none. Returns where it holds no NaN."""
+    size, llrs = job.n * job.bits, prior.llrs
+    valid = filled(llrs[0], 0) < 1
+    if job.prior:
+        gather(llrs, job.prior, which, size, 0, size)
+    for k in range(size):
+        value = minimum(maximum(llrs[k], -MAX_PRIOR), MAX_PRIOR) if job.prior else zero(llrs[k])
+        valid &= is_finite(value)
+        llrs[k] = where(is_finite(value), value, 0)
+    for d in range(2 * job.n):
+        count = level_count(job, d)
+        for k in range(count):
+            logit, place, bit = zero(llrs[0]), count >> 1, d // 2 * job.bits + d % 2
+            while place:
+                logit += minimum(llrs[bit] if k & place else -llrs[bit], 0)
+                place, bit = place >> 1, bit + job.axes
+            prior.logits[d, k] = prior.weights[k] = logit
+        prior.mean[d], variance, _ = moments(job, prior.weights, count)
+        prior.variance[d] = variance + job.epsilon
+    for d in range(2 * job.n, 2 * even(job.n)):
+        prior.mean[d], prior.variance[d] = 0, 1
+    return valid
+
+
+@routine
+def _variance(prior: Prior, i: int) -> Lanes:
+    return (prior.variance[2 * i] + prior.variance[2 * i + 1]) * 0.5
+
+
+@routine
+def centre_channel(job: Any, prior: Prior, channel: Channel) -> None:
+    """G ← √v·G·√v. Keeps G·μ in `product`, and √v in `row`."""
+    size = even(job.n)
+    for i in range(size):
+        prior.row[i] = compose(prior.mean[2 * i], -prior.mean[2 * i + 1])
+    apply(prior.product, channel.gram, prior.row, size, size)
+    for i in range(size):
+        prior.row[i] = sqrt(_variance(prior, i))
+    for i in range(size):
+        for j in range(size):
+            channel.gram[i, j] *= real(prior.row[i]) * real(prior.row[j])
+        channel.power[i] = real(channel.gram[i, i])
+
+
+@routine
+def centre_vector(job: Any, prior: Prior, matched: Grid) -> None:
+    for i in range(job.n):
+        matched[i] = (matched[i] - prior.product[i]) * real(prior.row[i])
+
+
+@routine
+def restore(job: Any, prior: Prior, x_hat: Grid, no_eff: Grid) -> None:
+    for i in range(job.n):
+        x_hat[i] = compose(prior.mean[2 * i], prior.mean[2 * i + 1]) + x_hat[i] * real(prior.row[i])
+        no_eff[i] *= _variance(prior, i)

@@ -1,0 +1,140 @@
+"""The two halves of a link, so that several detectors can receive what was sent once."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from sionna.phy.channel import ApplyFlatFadingChannel
+from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
+from sionna.phy.mapping import BinarySource, Constellation, LLRs2SymbolLogits, Mapper
+from sionna.phy.mimo import LinearDetector, MMSEPICDetector
+from sionna.phy.utils import ebnodb2no
+
+from ..backend import ops
+from ..backend.ops import Tensor
+from ..layers import linear
+from ..layers.base import Detector
+from .coding import CodeSize
+from .decisions import Slicer
+
+
+class Frames(NamedTuple):
+    """A batch of frames, each of L channel uses: one if uncoded, a codeword's worth if coded."""
+
+    bits: Tensor  # [batch, blocks, information bits of a block]
+    symbols: Tensor  # [batch, L, n], indices
+    y: Tensor  # [batch·L, m]
+    h: Tensor  # [batch·L, m, n]
+    no: Tensor
+
+
+class Decisions(NamedTuple):
+    """Shaped like their counterparts in `Frames`."""
+
+    bits: Tensor
+    symbols: Tensor
+    valid: Tensor  # [batch]: False if the detector gave NaN anywhere in the frame
+
+
+def prior_parameter(detector: Callable[..., Any]) -> inspect.Parameter | None:
+    try:
+        return inspect.signature(getattr(detector, "call", detector)).parameters.get("prior")
+    except (TypeError, ValueError):
+        return None
+
+
+class Chain:
+    """`fading(frames, uses)` draws H [frames·uses, m, n]."""
+
+    def __init__(
+        self,
+        points: Constellation,
+        streams: int,
+        antennas: int,
+        fading: Callable[[Any, int], Tensor],
+        code: CodeSize | None,
+        passes: int,
+        precision: str,
+    ) -> None:
+        self._streams, self._antennas, self._bits = streams, antennas, points.num_bits_per_symbol
+        self._fading, self._code, self._passes, self._precision = fading, code, passes, precision
+        self._source = BinarySource(precision=precision)
+        self._mapper = Mapper(constellation=points, return_indices=True, precision=precision)
+        self._apply = ApplyFlatFadingChannel(precision=precision)
+        self._slicer = Slicer(points, precision)
+        self._to_logits = LLRs2SymbolLogits(self._bits, precision=precision)
+        if code is not None:
+            self._encoder = LDPC5GEncoder(*code, precision=precision)
+            self._decoder = LDPC5GDecoder(self._encoder, precision=precision)
+        if passes > 1:
+            soft = {"hard_out": False, "return_infobits": False, "precision": precision}
+            self._soft_decoder = LDPC5GDecoder(self._encoder, **soft)
+
+    def send(self, batch_size: Any, ebno_db: Tensor) -> Frames:
+        n, m, rate = self._streams, self._antennas, 1.0
+        if self._code is None:
+            bits = self._source([batch_size, 1, n * self._bits])
+            x, symbols = self._mapper(bits)
+        else:
+            rate = self._code.information / self._code.length
+            bits = self._source([batch_size, n, self._code.information])
+            x, symbols = map(ops.swap, self._mapper(self._encoder(bits)))
+        no = ebnodb2no(ebno_db, self._bits, rate, precision=self._precision)
+        h = ops.with_shape(self._fading(batch_size, x.shape[1]), [None, m, n])
+        return Frames(bits, symbols, self._apply(ops.reshape(x, [-1, n]), h, no), h, no)
+
+    def arguments(self, detector: Callable[..., Any], frames: Frames) -> list[Tensor]:
+        """y, h and s."""
+        m = self._antennas
+        s = ops.cast(frames.no, frames.h.dtype) * ops.eye(m, dtype=frames.h.dtype)
+        if not isinstance(detector, Detector | LinearDetector):  # the others want one per sample
+            s = ops.broadcast_to(s, [*ops.dims(frames.y), m])
+        return [frames.y, frames.h, s]
+
+    def _detect(self, detector: Callable[..., Any], frames: Frames, llrs: Tensor | None) -> Any:
+        """`llrs` [batch·L, n, bits] are the prior."""
+        given, parameter = self.arguments(detector, frames), prior_parameter(detector)
+        if llrs is None:
+            if parameter is None or parameter.default is not parameter.empty:
+                return detector(*given)
+            llrs = ops.zeros([ops.dims(frames.y)[0], self._streams, self._bits], frames.no.dtype)
+        wants_logits = getattr(detector, "_output", None) == "symbol"
+        return detector(*given, prior=self._to_logits(llrs) if wants_logits else llrs)
+
+    def receive(self, detector: Callable[..., Any], frames: Frames) -> Decisions:
+        """A detector that takes no prior has one pass."""
+        shape, n, found = (
+            ops.dims(frames.symbols),
+            self._streams,
+            self._detect(detector, frames, None),
+        )
+        if self._code is None:
+            symbols, valid = self._slicer.symbols(found)
+            bits = ops.reshape(self._slicer.bits_of(symbols), ops.dims(frames.bits))
+            return Decisions(bits, ops.reshape(symbols, shape), _by_frame(valid, shape))
+
+        def by_codeword(llr: Tensor) -> Tensor:
+            llr = ops.transpose(ops.reshape(llr, [*shape, self._bits]), [0, 2, 1, 3])
+            return ops.reshape(llr, [shape[0], n, shape[1] * self._bits])
+
+        llr, valid = self._slicer.llrs(found)
+        symbols = self._slicer.symbols_of(llr)
+        for _ in range(self._passes - 1 if prior_parameter(detector) else 0):
+            llr = by_codeword(ops.keep(valid, llr))
+            prior = self._soft_decoder(llr)
+            # A linear detector only cancels interference by its prior, and gains from all that the
+            # decoder knows. Any other would count its own LLRs twice.
+            if not isinstance(detector, linear.LinearDetector | MMSEPICDetector):
+                prior -= ops.clip(llr, -self._soft_decoder.llr_max, self._soft_decoder.llr_max)
+            prior = ops.transpose(
+                ops.reshape(prior, [shape[0], n, shape[1], self._bits]), [0, 2, 1, 3]
+            )
+            prior = ops.reshape(prior, [-1, n, self._bits])
+            llr, again = self._slicer.llrs(self._detect(detector, frames, prior), prior)
+            valid &= again
+        bits = self._decoder(by_codeword(ops.keep(valid, llr)))
+        return Decisions(bits, ops.reshape(symbols, shape), _by_frame(valid, shape))
+
+
+def _by_frame(valid: Tensor, shape: list[Any]) -> Tensor:
+    return ops.all(ops.reshape(valid, shape), [1, 2])

@@ -1,0 +1,72 @@
+"""The answer of a message-passing detector, as a mixture of its iterations' beliefs.
+
+The last iteration alone is too sure of itself whenever it has settled on one of several likely
+points. So each iteration counts in proportion to its evidence: its estimate of p(y), which falls
+when it loses sight of a likely point. Nearly collinear streams fool every iteration but the first,
+which is the LMMSE estimate, and so that one keeps a share that grows with their correlation.
+"""
+
+from typing import NamedTuple
+
+from .._numerics import CALIBRATION, COLLINEARITY_POWER, SETTLED
+from ..backend import ops
+from ..backend.ops import Tensor
+from ..core.alphabet import join
+from ..core.system import System, negligible
+
+
+class Belief(NamedTuple):
+    """Each [C, K, n, 2], except for the logits."""
+
+    r: Tensor  # the symbols plus noise
+    deviation: Tensor  # τ, of that noise
+    mean: Tensor  # of the posterior
+    logits: Tensor  # [C, K, n, groups, size]: of the posterior, less those of the prior
+
+
+class Answer(NamedTuple):
+    x_hat: Tensor  # [C, K, n]
+    no_eff: Tensor
+    estimate: Tensor
+    logits: Tensor
+    unrest: Tensor  # [C, K], below 1 where it has converged
+
+
+def blend(a: Belief, b: Belief, odds: Tensor) -> Belief:
+    """The mixture in which b has these log odds, which cover the leading axes, against a."""
+    for_a, for_b = ops.log_sigmoid(-odds), ops.log_sigmoid(odds)
+    share = ops.lead(ops.exp(for_b), a.r)
+    rest = ops.lead(ops.exp(for_a), a.r)
+    parts = [a.logits + ops.lead(for_a, a.logits), b.logits + ops.lead(for_b, b.logits)]
+    r, deviation, mean = (rest * x + share * y for x, y in zip(a[:3], b[:3], strict=True))
+    top = ops.stop_gradient(ops.maximum(*parts))
+    return Belief(r, deviation, mean, top + ops.log(sum(ops.exp(x - top) for x in parts)))
+
+
+def _odds(share: Tensor) -> Tensor:
+    return ops.log(share + negligible(share)) - ops.log1p(-share)
+
+
+def answer(
+    system: System,
+    shares: tuple[float, float],
+    first: Belief,
+    mixed: Belief,
+    last: Belief,
+    moved: Tensor,
+) -> Answer:
+    """`mixed` is weighted by evidence, and `moved` is the last change of the posterior mean."""
+    if shares[1]:
+        mixed = blend(mixed, last, _odds(shares[1] * ops.ones_like(system.energy)))
+    inverse = ops.keep(system.heard, 1 / (system.power + negligible(system.power)))
+    collinearity = ops.max(system.coupling * inverse[:, None, :], -1) * inverse
+    share = shares[0] * ops.minimum(collinearity, 1) ** COLLINEARITY_POWER
+    mixed = blend(mixed, first, _odds(share)[:, None, :])
+
+    points = mixed.logits.shape[-1] ** mixed.logits.shape[-2]
+    unrest = ops.max(ops.sum(moved**2 + (mixed.mean - last.mean) ** 2, -1), -1) * points / SETTLED
+    no_eff = (CALIBRATION[0] + CALIBRATION[1] * share[:, None] ** 2) * ops.mean(
+        mixed.deviation**2, -1
+    )
+    no_eff = ops.where(system.heard[:, None], no_eff, 1 / negligible(no_eff))
+    return Answer(join(mixed.r), no_eff, join(mixed.mean), mixed.logits, unrest)

@@ -1,0 +1,78 @@
+"""OAMP-Net2 (He, Wen, Jin and Li), as published.
+
+It alternates a linear MMSE step, whose output r is the symbols plus noise of variance τ², with a
+denoiser that knows the constellation. One eigendecomposition serves all iterations.
+"""
+
+from typing import NamedTuple
+
+from ..backend import ops
+from ..backend.ops import Tensor
+from ..core.alphabet import Alphabet, join, split
+from ..core.spectrum import Response, Spectrum
+from ..core.system import System, negligible
+from .mixture import Answer
+
+# A sample has converged when the last iteration moved r by less than this share of τ².
+_SETTLED = 1e-2
+
+
+class State(NamedTuple):
+    """Each [C, K, n]."""
+
+    x: Tensor  # the input of the next linear step
+    r: Tensor
+    tau: Tensor  # τ²
+    estimate: Tensor  # the posterior mean
+    moved: Tensor  # |r − previous r|² / τ²
+
+
+class OAMPNet2:
+    """`weights` are its γ, θ, φ and ξ, each [iterations]. A prior sets its start and denoiser."""
+
+    def __init__(self, system: System, alphabet: Alphabet, weights: list[Tensor]) -> None:
+        self._system, self._alphabet, self._weights = system, alphabet, weights
+        self._heard = ops.cast(system.heard, system.power.dtype)[:, None, :]
+        self._count = ops.maximum(ops.sum(self._heard, -1, keepdims=True), 1)
+        self._trace = ops.sum(system.power, -1)[:, None, None]
+        self._noise, self._tiny = system.noise[:, None, None], negligible(system.noise)
+        self._spectrum = Spectrum(system.gram)
+
+    def start(self) -> State:
+        """The state before the first iteration."""
+        zeros, prior = ops.zeros_like(self._system.matched), self._system.prior
+        x, ones = zeros if prior is None else join(prior.mean), ops.ones_like(ops.real(zeros))
+        return State(x, zeros, ones, x, ones)
+
+    def _mean_diagonal(self, f: Response) -> Tensor:
+        """The trace of f(G) over the number of streams that are heard."""
+        return ops.sum(self._spectrum.diagonal(f) * self._heard, -1, keepdims=True) / self._count
+
+    def step(self, k: Tensor, state: State) -> State:
+        gamma, theta, phi, xi = (ops.gather(weight, k) for weight in self._weights)
+        system, values = self._system, self._spectrum.values[:, None, :]
+        gradient, misfit = system.misfit(state.x)
+        v = (misfit[..., None] - system.antennas * self._noise) / (self._trace + self._tiny)
+        v = ops.maximum(v, 1e-9)
+        floor = system.rounding * ops.maximum(values[..., -1:] / 4, self._trace / self._count)
+        inverse, passed = self._spectrum.filters(ops.maximum(self._noise / v, floor + self._tiny))
+        squared = Response(passed.value**2, 2 * passed.value * passed.slope)
+        noisy = Response(passed.value * inverse.value, (1 - 2 * passed.value) * inverse.value**2)
+        gain, power, noise = map(self._mean_diagonal, (passed, squared, noisy))
+        gain = ops.maximum(gain, self._tiny)
+        r = state.x + ops.times(self._spectrum.apply(inverse, gradient), gamma / gain)
+        leak = (1 - theta) ** 2 + theta**2 * ops.maximum(power / gain**2 - 1, 0)
+        tau = (v * leak + theta**2 * self._noise * noise / gain**2) * ops.ones_like(state.tau)
+
+        tau = ops.clip(tau, ops.epsilon(tau) ** 2, 1 / self._tiny)
+        r, tau = ops.times(r, self._heard), ops.where(self._heard > 0, tau, 1 / self._tiny)
+        logits = self._alphabet.likelihood(split(r), tau[..., None])
+        logits = logits if system.prior is None else logits + system.prior.logits
+        estimate = join(self._alphabet.moments(logits)[0])
+        x = ops.times(estimate - ops.times(r, xi), phi)
+        return State(x, r, tau, estimate, ops.abs2(r - state.r) / tau)
+
+    def answer(self, state: State) -> Answer:
+        logits = self._alphabet.likelihood(split(state.r), state.tau[..., None])
+        unrest = ops.mean(state.moved, -1) / _SETTLED
+        return Answer(state.r, state.tau, state.estimate, logits, unrest)
