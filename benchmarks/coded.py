@@ -143,9 +143,9 @@ def passes() -> Iterator[Row]:
     link |= {"code_length": 504, "target_errors": 40, "max_frames": 1000, "progress": False}
     for name in ("pic", "rkcd", "oamp", "oamp:variant=ep"):
         once, thrice = (
-            sweep([name], **link, passes=count, ebno_db=np.arange(3, 11, 0.5)).required_ebno(
-                0.01, "bler"
-            )[0]["ebno_db"]
+            sweep([name], **link, passes=count, ebno_db=np.arange(3, 11, 0.5)).summary()[0][
+                "ebno_db"
+            ]
             for count in (1, 3)
         )
         yield {

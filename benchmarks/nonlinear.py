@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
 from sionna.phy.mapping import Mapper
-from sionna.phy.mimo import EPDetector, KBestDetector, MaximumLikelihoodDetector
+from sionna.phy.mimo import EPDetector, MaximumLikelihoodDetector
 
 from sionna_odemmse import _figures
 
@@ -80,8 +80,8 @@ def honesty() -> Iterator[Row]:
         yield {
             "channel": kind,
             "(n, m)": (n, m),
-            "cross-entropy": f"{min(entropies):.2f} to {max(entropies):.2f}",
-            "error / no_eff": f"{min(errors):.2f} to {max(errors):.2f}",
+            "cross-entropy": f"{np.min(entropies):.2f} to {np.max(entropies):.2f}",
+            "error / no_eff": f"{np.min(errors):.2f} to {np.max(errors):.2f}",
             "lost codewords, worst": "{} / {}".format(*max(losses, key=lambda x: x[0] - x[1])),
         }
 
@@ -93,7 +93,7 @@ def against_ep() -> Iterator[Row]:
         peer = EPDetector("bit", bits)
         theirs, k_best = (
             compiled(peer, "graph"),
-            KBestDetector("symbol", n, 32, "qam", bits, hard_out=True),
+            compiled(layer_for("kbest", "symbol", bits, n), "graph"),
         )
         for kind in ("Rayleigh", "Kronecker", "UMi"):
             h = scenario(kind, max(30_240 // n, 1512), n, n)
@@ -154,7 +154,7 @@ def frontier() -> Iterator[Row]:
             "EP": "ep",
         }
         found = {label: layer_for(text, "bit") for label, text in (names | theirs).items()}
-        found["K-best"] = KBestDetector("bit", n, 32, "qam", 4)
+        found["K-best"] = layer_for("kbest", "bit", 4, n)
         found["MMSE-PIC"] = functools.partial(found["MMSE-PIC"], prior=np.zeros((1000, n, 4)))
         if n == 4:
             found["ML"] = MaximumLikelihoodDetector("bit", "maxlog", n, "qam", 4)

@@ -13,18 +13,21 @@ from .backend import environment as _environment
 
 if TYPE_CHECKING:
     from . import theory
+    from .circuit import Circuit
     from .layers.jacobi_sor import JacobiSORDetector
     from .layers.oamp import OAMPDetector
     from .layers.ode import ODEMMSEDetector, TODEMMSEDetector
     from .layers.rkcd import RKCDDetector
+    from .links.files import load_channels
     from .links.link import MIMOLink
     from .schedules import ExponentialSchedule, InverseSchedule, Schedule
     from .sweeps.results import SweepResult, load_sweep
     from .sweeps.runner import sweep
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
+    "Circuit",
     "ExponentialSchedule",
     "InverseSchedule",
     "JacobiSORDetector",
@@ -35,6 +38,7 @@ __all__ = [
     "Schedule",
     "SweepResult",
     "TODEMMSEDetector",
+    "load_channels",
     "load_sweep",
     "sweep",
     "theory",
@@ -42,11 +46,13 @@ __all__ = [
 
 _HOMES = {
     **_registry.LAYERS,
+    "Circuit": "circuit",
     "Schedule": "schedules",
     "InverseSchedule": "schedules",
     "ExponentialSchedule": "schedules",
     "MIMOLink": "links.link",
     "SweepResult": "sweeps.results",
+    "load_channels": "links.files",
     "load_sweep": "sweeps.results",
     "sweep": "sweeps.runner",
 }

@@ -17,7 +17,7 @@ _MARKERS = "osD^Ph*"
 def panels(rows: int, columns: int, title: str) -> tuple[Figure, list[Axes]]:
     size = (max(4.8 * columns, 7.0), 3.6 * rows + 1.2)
     figure = Figure(figsize=size, dpi=110, layout="constrained")
-    figure.suptitle(title)
+    figure.suptitle(title, wrap=True)
     axes = list(figure.subplots(rows, columns, squeeze=False).ravel())
     for ax in axes:
         ax.grid(alpha=0.3)

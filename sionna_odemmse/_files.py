@@ -3,24 +3,53 @@
 import csv
 import io
 import os
+import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+_RETRIES = (0.01, 0.05, 0.2, 0.5, 1.0)  # seconds
+
+
+def _replace(new: Path, old: Path) -> None:
+    """Windows refuses while another program, such as a virus scanner, has the file open."""
+    for pause in _RETRIES:
+        try:
+            return os.replace(new, old)
+        except PermissionError:
+            time.sleep(pause)
+    os.replace(new, old)
+
 
 def write_atomically(path: Path, content: bytes) -> None:
-    """After a crash or on a full disk, `path` still has its earlier content."""
-    partial = path.with_name(f".{path.name}.partial")
+    """After a crash or on a full disk, `path` still has its earlier content. A link stays one."""
+    target = Path(os.path.realpath(path.expanduser()))
+    partial = target.with_name(f".{target.name}.partial")
     try:
+        if target.exists() and not target.is_file() and not target.is_dir():  # a pipe or a device
+            target.write_bytes(content)
+            return
         with partial.open("wb") as file:
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
-        partial.replace(path)
+        _replace(partial, target)
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(path)) from error
     finally:
         partial.unlink(missing_ok=True)
+
+
+def one_line(text: str) -> str:
+    return " ".join("".join(x if x.isprintable() else " " for x in text).split())
+
+
+def _field(value: Any) -> Any:
+    """Text that a spreadsheet neither splits nor runs as a formula."""
+    if not isinstance(value, str):
+        return value
+    text = one_line(value)
+    return "'" * text.startswith(("=", "+", "-", "@")) + text
 
 
 def csv_bytes(rows: Sequence[Mapping[str, Any]]) -> bytes:
@@ -29,5 +58,5 @@ def csv_bytes(rows: Sequence[Mapping[str, Any]]) -> bytes:
     columns = list(dict.fromkeys(key for row in rows for key in row))
     writer = csv.DictWriter(text, columns, lineterminator="\n")
     writer.writeheader()
-    writer.writerows(rows)
+    writer.writerows({key: _field(value) for key, value in row.items()} for row in rows)
     return text.getvalue().encode()

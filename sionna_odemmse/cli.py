@@ -1,23 +1,34 @@
 """The command line: argument parsing and printing only."""
 
 import argparse
-import math
+import dataclasses
+import logging
 import re
 import sys
 from collections.abc import Sequence
-from fractions import Fraction
 from pathlib import Path
 from typing import Any, NoReturn
 
 from . import __version__, _checks, experiments
 from .backend import startup
-from .sweeps import memory
-from .sweeps.settings import CHANNELS, KRONECKER_DEFAULT, MODULATIONS, Settings
+from .links.files import load_channels
+from .sweeps import folders, memory, runner
+from .sweeps.cluster import ClusterError
+from .sweeps.options import described, flag
+from .sweeps.settings import OPTIONS
 
 PROGRAM = "sionna-odemmse"
-_MAX_POINTS = 1000
-# Where a flag is not simply its Python name with dashes.
-_FLAGS = {"num_streams": "--streams", "num_rx_ant": "--antennas", "ebno_db": "--ebno"}
+# What a message's `name` is called here.
+_FLAGS = {
+    **{x.name: flag(x) for x in OPTIONS},
+    "key": "--key",
+    "axes": "--axes",
+    "target": "--target-rate",
+}
+
+
+class _Unwritten(Exception):
+    """The table is shown, but a file is missing."""
 
 
 class _Parser(argparse.ArgumentParser):
@@ -25,90 +36,36 @@ class _Parser(argparse.ArgumentParser):
         raise ValueError(f"{message}. See {self.prog} --help.")
 
 
-def _flag(name: str) -> str:
-    return _FLAGS.get(name, "--" + name.replace("_", "-"))
-
-
-def _ebno_values(text: str) -> list[float]:
-    try:
-        parts = [float(part) for part in text.split(":")]
-    except ValueError:
-        parts = []
-    if len(parts) == 1:
-        return parts
-    if len(parts) == 3 and parts[2] > 0 and 0 <= (parts[1] - parts[0]) / parts[2] < _MAX_POINTS:
-        start, stop, step = parts
-        return [start + k * step for k in range(math.floor((stop - start) / step + 1e-9) + 1)]
-    raise argparse.ArgumentTypeError(
-        f"expected a number, or START:STOP:STEP rising in under {_MAX_POINTS} steps, but got "
-        f"{text.strip()!r}"
-    )
-
-
-def _rate(text: str) -> float:
-    try:
-        return float(Fraction(text))
-    except (ValueError, ZeroDivisionError):
-        raise argparse.ArgumentTypeError(f"expected 0.5 or 1/2, say, but got {text!r}") from None
-
-
 def _add_sweep(sweep: argparse.ArgumentParser) -> None:
-    def option(name: str, kind: Any, metavar: str, text: str, **more: Any) -> None:
-        default = getattr(Settings, name)
-        if default is not None:
-            text += f" (default: {' '.join(default) if name == 'detectors' else default})"
-        sweep.add_argument(
-            _flag(name), dest=name, type=kind, metavar=metavar, help=text, default=default, **more
-        )
-
-    option(
-        "detectors",
-        str,
-        "NAME[:SETTINGS]",
-        "ode, tode, rkcd, sor, oamp, or Sionna's lmmse and ep, with a layer's arguments as in "
-        "rkcd:num_iter=8,damping=10",
-        nargs="+",
-    )
-    option("num_streams", int, "N", "transmitted streams")
-    option("num_rx_ant", int, "M", "receive antennas")
-    option("modulation", str, "NAME", ", ".join(MODULATIONS))
-    option("channel", str, "NAME", " or ".join(CHANNELS) + " (default: from the correlations)")
-    for side, where in (("tx_corr", "transmitter"), ("rx_corr", "receiver")):
-        text = f"exponential correlation at the {where}"
-        option(side, float, "RHO", f"{text} (kronecker with neither: {KRONECKER_DEFAULT})")
-    option("coderate", _rate, "R", "rate of a 5G LDPC code, such as 1/2 (default: uncoded)")
-    option("code_length", int, "BITS", "length of a codeword")
-    option(
-        "ebno_db",
-        _ebno_values,
-        "DB",
-        "Eb/N0 values, or a range such as -10:0:2 with both ends (default: suits the link)",
-        nargs="+",
-    )
-    option(
-        "target_errors",
-        int,
-        "COUNT",
-        "end a point when every detector has this many wrong vectors, or codewords if coded",
-    )
-    option(
-        "max_frames",
-        int,
-        "COUNT",
-        "or after this many frames: vectors, or if coded, a codeword on each stream "
-        "(default: 100000, or 1000 if coded)",
-    )
-    option("batch_size", int, "FRAMES", "(default: from the antenna counts)")
-    option("seed", int, "SEED", "seed of all samples")
-    option("passes", int, "COUNT", "turns of detector and decoder")
-    option("precision", str, "NAME", "single or double")
+    for field in OPTIONS:
+        about = field.metadata
+        shared: dict[str, Any] = {"dest": field.name, "default": field.default}
+        if field.name == "progress":
+            sweep.add_argument(flag(field), action="store_false", help="show no progress", **shared)
+        elif about["read"] is bool:
+            sweep.add_argument(
+                flag(field), action=argparse.BooleanOptionalAction, help=described(field), **shared
+            )
+        else:
+            shared |= {"type": about["read"], "nargs": "+" if about.get("many") else None}
+            sweep.add_argument(
+                flag(field), metavar=about["metavar"], help=described(field), **shared
+            )
     sweep.add_argument(
-        "--out",
-        type=Path,
-        metavar="DIR",
-        help="folder to save in and resume from (default: one for these settings in sweep-results)",
+        "--channel-file", metavar="FILE", help="your own channels: .npy, .npz, HDF5 or MATLAB"
     )
-    sweep.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler to run batches on")
+    sweep.add_argument("--key", metavar="NAME", help="their variable, if the file has several")
+    sweep.add_argument(
+        "--axes",
+        metavar="LIST",
+        help="their axes, such as antenna,stream,sample; part is real and imaginary",
+    )
+    sweep.add_argument(
+        "--target-rate",
+        type=float,
+        metavar="RATE",
+        help="give the Eb/N0 for this BER, or BLER if coded (default: 0.001, or 0.01)",
+    )
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -134,24 +91,42 @@ def _parser() -> argparse.ArgumentParser:
     )
     reproduce.add_argument("--full", action="store_true", help="use the paper's trial counts")
     reproduce.add_argument("--seed", type=int, default=0, help="(default: %(default)s)")
-    for command in (sweep, reproduce):
-        command.add_argument("--quiet", action="store_true", help="show no progress")
+    reproduce.add_argument("--quiet", action="store_true", help="show no progress")
     return parser
 
 
 def _sweep(options: argparse.Namespace) -> None:
-    values = {name: getattr(options, name) for name in Settings.__dataclass_fields__}
+    values = {field.name: getattr(options, field.name) for field in OPTIONS}
     if options.ebno_db is not None:
         values["ebno_db"] = [value for group in options.ebno_db for value in group]
-    settings = Settings(**values)
-    folder = options.out or Path("sweep-results", settings.folder_name())
-    from .sweeps import runner
-
-    if options.scheduler is None:
-        memory.check_fits(settings)
+    if options.target_rate is not None:
+        _checks.between("target", options.target_rate, 0, 1)
+    if options.channel_file is None and (options.key or options.axes):
+        raise ValueError("`key` and `axes` describe a --channel-file, but there is none.")
+    if options.channel_file is not None:
+        if options.channel is not None:
+            raise ValueError("Give `channel` or --channel-file, but not both.")
+        try:
+            values["channel"] = load_channels(options.channel_file, options.key, options.axes)
+        except OSError as error:
+            raise ValueError(error) from error
+    study, running = runner.prepared(**values)
+    folder = running.out or folders.usual(study, Path("sweep-results"))
+    if running.scheduler is None:
+        memory.check_fits(study.settings)
         startup.start_quietly()
-    result = runner.run(settings, folder.expanduser(), options.scheduler, not options.quiet)
-    print(f"\n{result.table()}\n\nWrote {folder / runner.CSV_NAME} and {folder / runner.PLOT_NAME}")
+    else:  # Dask logs a traceback for every failure that gets its own line here
+        logging.disable(logging.CRITICAL)
+    try:
+        result, problems = runner.run(study, dataclasses.replace(running, out=folder))
+    finally:
+        logging.disable(logging.NOTSET)
+    print(f"\n{result.table(options.target_rate)}\n", flush=True)
+    if problems:
+        raise _Unwritten(" ".join(problems))
+    print(
+        f"Wrote {folder / folders.CSV_NAME} and {folder / folders.plot_name(running.plot_format)}"
+    )
 
 
 def _reproduce(options: argparse.Namespace) -> None:
@@ -169,8 +144,7 @@ def _reproduce(options: argparse.Namespace) -> None:
 
 
 def _fail(message: str, status: int) -> int:
-    flags = [*Settings.__dataclass_fields__, "out", "scheduler"]
-    message = re.sub(r"`(\w+)`", lambda m: _flag(m[1]) if m[1] in flags else m[1], message)
+    message = re.sub(r"`(\w+)`", lambda m: _FLAGS.get(m[1], m[1]), message)
     print(f"{PROGRAM}: {' '.join(message.split())}", file=sys.stderr)
     return status
 
@@ -185,6 +159,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         (_sweep if options.command == "sweep" else _reproduce)(options)
     except (ValueError, ImportError) as error:
         return _fail(f"error: {error}", 2)
+    except _Unwritten as error:
+        return _fail(f"error: {error}", 1)
+    except ClusterError as error:
+        return _fail(f"error: {error}{again}", 1)
     except OSError as error:
         return _fail(f"error: {error}. Mend that, or choose another `out`.{again}", 1)
     except KeyboardInterrupt:

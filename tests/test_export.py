@@ -125,19 +125,18 @@ def test_a_noisy_circuit_is_saved_with_its_generator(name, tmp_path):
     ],
 )
 def test_gradients_through_a_reloaded_model(name, options, tmp_path):
-    def gradients(detect, weights):
+    def gradients(detect):
         inputs = [tf.constant(x) for x in (Y, H, S)]
         with tf.GradientTape() as tape:
             tape.watch(inputs)
             loss = tf.reduce_sum(tf.tanh(0.1 * detect(*inputs)))
+        weights = sorted(tape.watched_variables(), key=lambda weight: weight.name)
+        assert len(weights) == len(layer.weights)
         return map(tf.convert_to_tensor, tape.gradient(loss, [*inputs, *weights]))
 
     layer = make(name, "bit", **options)
     module = module_of(layer)
-    module.kept = [weight.value for weight in layer.weights]
     tf.saved_model.save(module, tmp_path)
     loaded = tf.saved_model.load(tmp_path)
-    for found, expected in zip(
-        gradients(loaded.detect, loaded.kept), gradients(layer, module.kept), strict=True
-    ):
+    for found, expected in zip(gradients(loaded.detect), gradients(layer), strict=True):
         assert_close(np.ravel(found), np.ravel(expected), 2e-3)

@@ -9,6 +9,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from benchmarks.samples import draw
+from sionna_odemmse import Circuit
 
 from .table import DETECTORS, LINEAR, MODES, assert_close, compiled, in_mode, make
 
@@ -140,6 +141,26 @@ def test_an_empty_batch_and_1024_qam(name, mode):
     assert layer(data.y[:0], data.h[:0], data.s).shape == (0, 2, 10)
     indices = (layer(*data.inputs).numpy() > 0) @ 2 ** np.arange(9, -1, -1)
     np.testing.assert_array_equal(data.points[indices], data.x)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("ode", {"t": 0.5, "solver": "euler", "step_size": 0.01}),
+        ("ode", {"circuit": Circuit(weight_bits=6, saturation=1.0)}),
+        ("tode", {"t": 0.5, "analog_noise": 0.1, "circuit": Circuit("channel", input_bits=6)}),
+        ("rkcd", {"num_iter": 3, "precondition": False, "num_stages": 2, "step_size": 0.01}),
+        ("rkcd", {"soft_output": "fast"}),
+        ("sor", {"num_iter": 3}),
+        ("oamp", {"learnable": True}),
+    ],
+)
+def test_an_empty_batch_with_other_settings(name, options):
+    """TensorFlow's optimiser kills the process if an empty tensor of ones is broadcast."""
+    data, layer = draw(2, 6, 1, 0.1, noise="full"), make(name, **options)
+    both = in_mode(lambda *x: (*layer(*x), layer.estimate(*x)), "graph")
+    assert [x.shape for x in both(*(x[:0] for x in data.inputs))] == [(0, 2)] * 3
 
 
 @everywhere

@@ -62,7 +62,7 @@ def test_both_paths_agree_and_a_zero_prior_is_none(name, output, size, launches)
 )
 def test_no_eff_stays_calibrated(name, options):
     data = draw(4, 6, 6000, 0.1, rho=0.5)
-    x_hat, no_eff = make(name, **options)(*data.inputs, prior_for(data))
+    x_hat, no_eff = make(name, **options)(*data.inputs, prior_for(data, 4))
     assert np.median(no_eff / make(name, **options)(*data.inputs)[1]) < 0.8
     assert_mean(np.mean(np.abs(x_hat - data.x) ** 2 / no_eff, -1), 1.0)
 
@@ -141,7 +141,14 @@ def test_in_ofdm_detector_with_prior(name):
     )
     ours = ofdm.OFDMDetectorWithPrior(make(name, "bit"), "bit", grid, streams, "qam", 4)
     found = tf.function(ours)(*given)
-    expected = ofdm.MMSEPICDetector("bit", "app", grid, streams, 1, "qam", 4)(*given)
+
+    def mmse_pic(y, h, s, prior):
+        """With one batch axis, since oneDNN refuses its softmax on those of a resource grid."""
+        cores = zip((y, h, s, prior), (1, 2, 2, 2), strict=True)
+        inputs = (tf.reshape(x, [-1, *x.shape[-rank:]]) for x, rank in cores)
+        return tf.reshape(MMSEPICDetector("bit", "app", 1, "qam", 4)(*inputs), prior.shape)
+
+    expected = ofdm.OFDMDetectorWithPrior(mmse_pic, "bit", grid, streams, "qam", 4)(*given)
     if name in LINEAR:
         assert_close(found, expected, 2e-3)
     assert np.corrcoef(np.ravel(found), np.ravel(expected))[0, 1] > 0.9

@@ -1,6 +1,7 @@
 """An interrupted sweep ends with the counts of an unbroken one."""
 
 import errno
+import itertools
 import json
 import os
 import signal
@@ -8,10 +9,11 @@ import subprocess
 import sys
 import time
 
+import filelock
 import pytest
 
-from sionna_odemmse import load_sweep, sweep
-from sionna_odemmse.sweeps import runner
+from sionna_odemmse import __version__, cli, load_sweep, sweep
+from sionna_odemmse.sweeps import batches, folders, report, runner
 
 SETTINGS = {
     "detectors": ["ode:analog_noise=0.1"],
@@ -88,26 +90,116 @@ def test_after_a_full_disk(interrupted, unbroken):
     assert load_sweep(interrupted).complete
 
 
-def test_other_settings_versions_and_runs_are_never_mixed_in(interrupted):
+def test_other_settings_and_runs_are_never_mixed_in(interrupted):
     file = interrupted / "sweep.json"
     before = file.read_bytes()
     with pytest.raises(ValueError, match=r"other settings \(`seed` was 0, not 1\)"):
         sweep(**SETTINGS, seed=1, out=interrupted)
-    with runner._locked(interrupted), pytest.raises(ValueError, match="Another sweep is writing"):
+    with folders.locked(interrupted), pytest.raises(ValueError, match="Another sweep is writing"):
         sweep(**SETTINGS, out=interrupted)
     assert file.read_bytes() == before
-    content = json.loads(before)
-    content["versions"]["tensorflow"] = "2.0.0"
-    file.write_text(json.dumps(content))
-    with pytest.raises(ValueError, match=r"began with tensorflow 2\.0\.0"):
+
+
+def edit(folder, change):
+    content = json.loads((folder / "sweep.json").read_text())
+    change(content)
+    (folder / "sweep.json").write_text(json.dumps(content))
+
+
+def test_other_versions_resume_it_and_are_all_recorded(interrupted, unbroken):
+    edit(interrupted, lambda x: x["versions"].update(tensorflow="2.0.0", sionna_odemmse="0.1.9"))
+    assert sweep(**SETTINGS, out=interrupted).rows() == unbroken
+    assert [x["sionna_odemmse"] for x in load_sweep(interrupted).all_versions] == [
+        "0.1.9",
+        __version__,
+    ]
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda x: x["probe"]["samples"].reverse(), "the random samples have changed"),
+        (
+            lambda x: x["probe"]["outputs"][0].reverse(),
+            "the detector 'ode:analog_noise=0.1' has changed",
+        ),
+        (lambda x: x["versions"].update(sionna="2.2.0"), "Sionna 2.2.0 draws other random samples"),
+    ],
+)
+def test_what_really_changed_is_named(change, message, interrupted):
+    edit(interrupted, change)
+    with pytest.raises(ValueError, match=message):
         sweep(**SETTINGS, out=interrupted)
+
+
+def test_more_points_and_higher_targets_extend_it(tmp_path, unbroken, monkeypatch):
+    sweep(**SETTINGS | {"ebno_db": [5], "target_errors": 100, "max_frames": 130}, out=tmp_path)
+    spans, run = [], batches.Simulator.run
+    monkeypatch.setattr(
+        batches.Simulator, "run", lambda *args: spans.append(args[1:]) or run(*args)
+    )
+    assert sweep(**SETTINGS, out=tmp_path).rows() == unbroken
+    assert min(span for span in spans if span[0] == 5) == (5, 130, 140)
+    spans.clear()
+    assert sweep(**SETTINGS | {"ebno_db": [5]}, out=tmp_path).rows() == unbroken
+    assert not spans
+
+
+def test_the_command_finds_the_sweep_that_it_extends(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for more in ("--ebno 0", "--ebno 0 2 --target-errors 600", "--ebno 0 --seed 1"):
+        assert (
+            cli.main(f"sweep --detectors ode --streams 2 --antennas 2 --quiet {more}".split()) == 0
+        )
+    found = (load_sweep(folder).settings["ebno_db"] for folder in tmp_path.glob("*/*"))
+    assert sorted(found) == [[0], [0, 2]]
+
+
+def test_a_lock_that_a_killed_job_left_is_named(tmp_path, monkeypatch):
+    def no_flock(*_, **__):
+        raise NotImplementedError
+
+    monkeypatch.setattr(filelock.FileLock, "acquire", no_flock)
+    (lock := tmp_path / ".sweep.soft-lock").write_text("1\nanother-node\n")
+    with pytest.raises(ValueError, match=f"delete {lock}"):
+        sweep(**SETTINGS, out=tmp_path)
+    lock.unlink()
+    assert sweep(**SETTINGS, out=tmp_path).complete
+
+
+def test_a_file_that_is_open_elsewhere_for_a_moment(tmp_path, monkeypatch, unbroken):
+    calls, replace = itertools.count(), os.replace
+
+    def flaky(*paths):
+        if next(calls) % 2 == 0:
+            raise PermissionError(errno.EACCES, "in use")
+        replace(*paths)
+
+    monkeypatch.setattr(os, "replace", flaky)
+    sweep(**SETTINGS, out=tmp_path)
+    assert load_sweep(tmp_path).rows() == unbroken
+
+
+def test_a_link_stays_a_link(interrupted):
+    (link := interrupted / "link.csv").symlink_to("target.csv")
+    load_sweep(interrupted).to_csv(link)
+    assert link.is_symlink()
+    assert (interrupted / "target.csv").read_text().startswith("detector,")
+
+
+def test_a_plot_that_fails_hides_no_table(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(report, "figure", lambda *_: 1 / 0)
+    assert cli.main([*COMMAND.split(), str(tmp_path)]) == 1
+    shown = capsys.readouterr()
+    assert "SER" in shown.out
+    assert "sweep.png could not be written" in shown.err
 
 
 @pytest.mark.parametrize(
     ("name", "content", "message"),
     [
         ("sweep.json", '{"format": "sionna_odemmse.sweep", "form', "is not an intact sweep.json"),
-        ("sweep.json", '{"format": "sionna_odemmse.sweep", "format_version": 2}', "Upgrade"),
+        ("sweep.json", '{"format": "sionna_odemmse.sweep", "format_version": 3}', "Upgrade"),
         ("sweep.csv", "my own notes", "holds a sweep.csv of another run"),
     ],
 )

@@ -3,14 +3,13 @@
 import csv
 import json
 import shutil
-from importlib.metadata import version
 from pathlib import Path
 
 import keras
 import numpy as np
 import pytest
 
-from sionna_odemmse import cli, load_sweep
+from sionna_odemmse import cli, load_sweep, sweep
 
 from .table import assert_close, make
 
@@ -67,12 +66,16 @@ def test_an_unfinished_sweep_is_resumed_by_its_command(tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(STORED / "format-1-unfinished", tmp_path / "copy"))
     (file,) = Path().glob("sweep-results/*/sweep.json")
     assert not load_sweep(file).complete
-    content = json.loads(file.read_text())
-    content["versions"] |= {name: version(name) for name in ("sionna", "tensorflow")}
-    file.write_text(json.dumps(content))
     assert cli.main(Path("command.txt").read_text().split()) == 0
     with open("finished.csv") as finished:
         for row, then in zip(load_sweep(file).rows(), csv.DictReader(finished), strict=True):
             assert row["frames"] == int(then["frames"])
             # A solver's tolerance of 1e-3 can move about that share of the decisions.
             assert row["bit_errors"] == pytest.approx(int(then["bit_errors"]), rel=3e-3)
+
+
+def test_a_first_format_sweep_of_oamp_is_not_mixed_with_todays(tmp_path):
+    (file,) = (STORED / "format-1-unfinished").glob("sweep-results/*/sweep.json")
+    (tmp_path / "sweep.json").write_text(file.read_text().replace('"sor"', '"oamp"'))
+    with pytest.raises(ValueError, match="because the detector 'oamp' has changed"):
+        sweep(**load_sweep(tmp_path).settings, out=tmp_path)

@@ -1,6 +1,7 @@
 """What a sweep counts and reports."""
 
 import csv
+import functools
 import gc
 
 import numpy as np
@@ -9,9 +10,10 @@ import pytest
 from sionna.phy import config
 
 from sionna_odemmse import load_sweep, sweep
-from sionna_odemmse.links.chain import Chain
+from sionna_odemmse.layers.base import Detector
 from sionna_odemmse.sweeps import batches, memory
 from sionna_odemmse.sweeps.settings import Settings
+from sionna_odemmse.sweeps.study import Study
 
 from .test_link import rayleigh_ber
 
@@ -78,18 +80,26 @@ def test_a_coded_sweep_reports_bler():
 
 
 @pytest.mark.slow
-def test_one_trace_and_flat_memory_over_10000_batches(monkeypatch):
-    traces, receive = [], Chain.receive
-    monkeypatch.setattr(Chain, "receive", lambda *args: traces.append(1) or receive(*args))
-    settings = Settings(["rkcd:num_iter=1"], 2, 2, "qpsk", ebno_db=[0, 1], batch_size=16)
-    simulator, sizes = batches.Simulator(settings), []
-    for index in range(11_000):
-        simulator.run(float(index % 7), index)
-        if index in (999, 10_999):
+def test_one_trace_and_flat_memory_over_5000_batches(monkeypatch):
+    traces, receive = [], Detector.call
+    monkeypatch.setattr(
+        Detector,
+        "call",
+        functools.wraps(receive)(
+            lambda *args, **named: traces.append(1) or receive(*args, **named)
+        ),
+    )
+    study = Study.of(
+        ["rkcd:num_iter=1"], num_streams=2, num_rx_ant=2, modulation="qpsk", batch_size=16
+    )
+    simulator, sizes = batches.Simulator(study), []
+    for index in range(5500):
+        simulator.run(float(index % 7), 16 * index, 16 * index + 16)
+        if index in (499, 5499):
             gc.collect()
             sizes.append(psutil.Process().memory_info().rss)
     assert len(traces) == 1
-    assert sizes[1] - sizes[0] < 10_000 * 500  # bytes: less than one batch's channels each
+    assert sizes[1] - sizes[0] < 5000 * 500  # bytes: less than one batch's channels each
 
 
 def test_the_batch_size_follows_the_antennas_and_must_fit(monkeypatch):

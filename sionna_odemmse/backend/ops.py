@@ -5,4 +5,5 @@ from .tf.gradients import *  # noqa: F403
 from .tf.host import *  # noqa: F403
 from .tf.layer import *  # noqa: F403
 from .tf.linalg import *  # noqa: F403
+from .tf.random import *  # noqa: F403
 from .tf.tensors import *  # noqa: F403

@@ -15,17 +15,17 @@ class Response(NamedTuple):
 
 
 class Spectrum:
-    """The eigendecomposition G = U·diag(λ)·Uᴴ of a positive semi-definite [C, n, n].
+    """The eigendecomposition G = U·diag(λ)·Uᴴ of a Hermitian [C, n, n].
 
     The gradient of the eigenvectors divides by the gaps between eigenvalues, although f(G) is
     smooth where a gap closes. So U and λ carry no gradient here, and each use of f(G) attaches
     its own, by the Daleckii–Krein formula.
     """
 
-    def __init__(self, matrix: Tensor) -> None:
+    def __init__(self, matrix: Tensor, definite: bool = True) -> None:
         self._matrix = matrix
         values, self._vectors = ops.eigh(matrix)
-        self.values = ops.maximum(values, 0)
+        self.values = ops.maximum(values, 0) if definite else values
         self._weights = ops.abs2(self._vectors)
 
     def response(self, function: Callable[[Tensor], Tensor]) -> Response:
@@ -76,7 +76,7 @@ class Spectrum:
         left, right = self.values[:, None, :, None], self.values[:, None, None, :]
         eps = ops.epsilon(up)
         # Below this gap the difference quotient loses more to rounding than the slope is off.
-        apart = ops.abs(left - right) > eps ** (1 / 3) * (left + right) + 10 * eps
+        apart = ops.abs(left - right) > eps ** (1 / 3) * ops.abs(left + right) + 10 * eps
         quotient = (f.value[..., None] - f.value[..., None, :]) / ops.keep(apart, left - right, 1)
         divided = ops.where(apart, quotient, (f.slope[..., None] + f.slope[..., None, :]) / 2)
         inner = ops.matmul(self._vectors, ops.sum(ops.times(up, divided), 1))

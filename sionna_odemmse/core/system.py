@@ -29,6 +29,8 @@ class System:
     valid: Tensor  # [C, K]
     layout: Layout
     channel: Tensor  # [C, m, n], the whitened H, not divided by anything
+    received: Tensor  # [C, K, m], the whitened y, likewise
+    definite: bool = True  # whether G is sure to have no negative eigenvalue
     prior: Prior | None = None  # [C, K, n, ...]
     centred: bool = False
 
@@ -102,4 +104,5 @@ def normal_equations(y: Tensor, h: Tensor, noise: Tensor) -> System:
         valid=valid,
         layout=layout,
         channel=ops.keep(sound, h),
+        received=ops.keep(valid, y),
     )

@@ -5,7 +5,6 @@ from typing import Any
 
 import keras
 import numpy as np
-import tensorflow as tf
 
 from ..backend import ops
 from ..layers.base import Detector
@@ -24,12 +23,13 @@ def train(
     )
     optimizer.build(layer.trainable_variables)
 
-    @tf.function(autograph=False)
+    @ops.traced
     def update(x: Any, y: Any, h: Any) -> None:
-        with tf.GradientTape() as tape:
+        def loss() -> Any:
             estimate = layer.estimate(y, h, no=no)
-            loss = ops.mean(ops.abs2(estimate - tf.cast(x, estimate.dtype)))
-        optimizer.apply(tape.gradient(loss, layer.trainable_variables), layer.trainable_variables)
+            return ops.mean(ops.abs2(estimate - ops.cast(x, estimate.dtype)))
+
+        optimizer.apply(ops.gradients(loss, layer.trainable_variables), layer.trainable_variables)
 
     for step in progress(range(steps)):
-        update(*draw(step))
+        update(*map(ops.as_tensor, draw(step)))

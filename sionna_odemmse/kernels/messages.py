@@ -128,12 +128,15 @@ def _linear(
 ) -> Lanes:
     """Fill r, and τ² in place of the deviation, of the last belief. Returns the sites' evidence."""
     size, parts, deviation = step.split * even(job.n), 3 - step.split, step.deviation
+    trace = noise
     for i in range(size):
         deviation[i] = sqrt(state.site_variance[parts * i])
+        trace += real(step.gram[i, i]) * state.site_variance[parts * i]
         for j in range(i + 1):
             step.lower[i, j] = step.gram[i, j] * (deviation[i] * deviation[j])
         step.lower[i, i] += noise
         step.rows[0, i], step.rows[1, i] = conj(step.gradient[i]) * deviation[i], 0
+    least = 0.5 / trace
     definite = invert(step.inverse, step.lower, step.root, step.pivots, size)
     substitute(step.rows, 0, step.lower, step.pivots, 0, size)
     apply(step.gradient, step.root, step.rows, size, size)
@@ -145,7 +148,8 @@ def _linear(
         error, total, leak = noise * real(step.inverse[i, i]), zero(step.gram[0]), zero(noise)
         for j in range(size):
             total = add_product(total, step.inverse[i, j] * deviation[j], step.gram[i, j])
-        gain = maximum(where(error < 0.5, 1 - error, real(total) * deviation[i]), job.negligible)
+        gain = where(error < 0.5, 1 - error, real(total) * deviation[i])
+        gain = maximum(gain, real(step.gram[i, i]) * abs2(deviation[i]) * least + job.negligible)
         boost = deviation[i] / gain
         r[i], kept = mean[i] + step.gradient[i] * boost, error
         if anywhere(added > 0):

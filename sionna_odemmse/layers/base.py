@@ -1,9 +1,12 @@
 """What all detectors share: input checks, demapping, marking of bad samples and saving."""
 
+import contextlib
 import functools
 import inspect
 import math
 import warnings
+from collections.abc import Iterator
+from contextvars import ContextVar
 from typing import Any, NamedTuple, Self
 
 import keras
@@ -16,7 +19,7 @@ from ..backend import ops
 from ..backend.ops import Tensor
 from ..core.prior import restored, restored_variance, with_prior
 from ..core.system import System, normal_equations
-from ..kernels.job import CONVERGED, Job
+from ..kernels.job import CONVERGED, UNCONVERGED, Job
 from ..soft.quality import silent_slope
 from . import constants, constellations, demapping, inputs, misuse, paths
 
@@ -33,6 +36,29 @@ class Convergence(NamedTuple):
 
     iterations: Tensor
     converged: Tensor
+
+    @property
+    def stable(self) -> Tensor:
+        """False where a `Circuit` is unstable, which `iterations` marks by −1."""
+        return self.iterations >= 0
+
+
+def _convergence(report: Tensor) -> Convergence:
+    return Convergence(ops.cast(report[..., 0], ops.int32), ops.equal(report[..., 1], CONVERGED))
+
+
+_listeners: ContextVar[list[Convergence] | None] = ContextVar("listeners", default=None)
+
+
+@contextlib.contextmanager
+def listening() -> Iterator[list[Convergence]]:
+    """Collects the convergence of the calls within, since a second run would draw other errors."""
+    heard: list[Convergence] = []
+    token = _listeners.set(heard)
+    try:
+        yield heard
+    finally:
+        _listeners.reset(token)
 
 
 class Detection(NamedTuple):
@@ -226,9 +252,17 @@ class Detector(ops.Layer):
         precision = _checks.choice("precision", precision or self.precision, ops.COMPLEX)
         given = self._prepare(y, h, s, no, prior, None if self.precision == "double" else precision)
         job, form = self._plan(given)
-        found, unconverged = paths.run(job, functools.partial(self._portable, form), given)
-        if unconverged:
-            self._warn_of_limit()
+        found, report = paths.run(
+            job,
+            functools.partial(self._portable, form),
+            given,
+            reported=_listeners.get() is not None,
+        )
+        if report is not None:
+            if paths.any_ended(report, UNCONVERGED):
+                self._warn_of_limit()
+            if (heard := _listeners.get()) is not None:
+                heard.append(_convergence(report))
         if self._output == "equalized":
             x_hat, no_eff = (ops.cast(found[k], ops.COMPLEX[precision]) for k in (0, 1))
             return x_hat, ops.real(no_eff)
@@ -263,7 +297,7 @@ class Detector(ops.Layer):
         x_hat = ops.keep(valid, restored(system, found.x_hat + slope), complex(math.nan, math.nan))
         no_eff = ops.keep(valid, restored_variance(system, found.no_eff), math.nan)
         outcome = map(unfold, (found.iterations, found.converged, valid))
-        report = paths.report(*outcome, dtype=no_eff.dtype)
+        report = paths.report(no_eff.dtype, *outcome)
         if form == "equalized":
             return [ops.stack([unfold(x_hat), ops.to_complex(unfold(no_eff))]), report]
         logits = self._demapping.logits(x_hat, no_eff)
@@ -289,9 +323,8 @@ class Detector(ops.Layer):
         """The iterations that a call spends on each sample, and whether that sample converged."""
         given = self._prepare(y, h, s, no, prior)
         job, form = self._plan(given)
-        report, _ = paths.run(job, functools.partial(self._portable, form), given, paths.REPORT)
-        return Convergence(
-            ops.cast(report[..., 0], ops.int32), ops.equal(report[..., 1], CONVERGED)
+        return _convergence(
+            paths.run(job, functools.partial(self._portable, form), given, reported=True)[1]
         )
 
     def _system(self, y: Tensor, h: Tensor, noise: Tensor, prior: Tensor | None = None) -> System:

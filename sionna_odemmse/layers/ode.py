@@ -1,5 +1,6 @@
 """The two continuous-time detectors."""
 
+import dataclasses
 from typing import Any, Self
 
 import keras
@@ -9,23 +10,33 @@ from sionna.phy.mapping import Constellation
 from sionna.phy.utils import complex_normal
 
 from .. import _checks, schedules
+from .. import circuit as circuits
 from .._registry import PACKAGE
 from ..backend import ops
 from ..backend.ops import Tensor
+from ..circuit import Circuit
+from ..core.storage import Draw
 from ..core.system import System
 from ..kernels.job import CHOLESKY, Job
 from ..schedules import ExponentialSchedule, InverseSchedule, Schedule
+from ..soft.circuits import LinearHardware, Readout, SaturatingHardware
 from ..soft.equalize import Result
 from ..solvers.analog import AnalogNoise
 from ..solvers.flow_exact import ExactFlow, Flow
 from ..solvers.flow_stepped import SteppedFlow
 from ..solvers.problem import for_vectors
+from .base import Detection
 from .linear import LinearDetector, starts_at_matched_filter
 
 keras.saving.register_keras_serializable(PACKAGE)(InverseSchedule)
 keras.saving.register_keras_serializable(PACKAGE)(ExponentialSchedule)
 
 _PAPER_SCHEDULE = InverseSchedule(alpha=10.0)
+
+
+def _draw_for(system: System) -> Draw:
+    precision = "single" if ops.is_single(system.gram) else "double"
+    return lambda shape: complex_normal(shape, precision=precision)
 
 
 class _FlowDetector(LinearDetector):
@@ -40,6 +51,7 @@ class _FlowDetector(LinearDetector):
         max_iter: int,
         init: str,
         analog_noise: float,
+        circuit: Circuit | None,
         **kwargs: Any,
     ) -> None:
         super().__init__(*args, **kwargs)
@@ -54,7 +66,17 @@ class _FlowDetector(LinearDetector):
         self.max_iter = _checks.integer("max_iter", max_iter)
         self.init, self._from_matched_filter = init, starts_at_matched_filter(init)
         self.analog_noise = _checks.non_negative("analog_noise", analog_noise)
-        self._draws = self.analog_noise > 0
+        self.circuit = None if circuit is None else circuits.checked(circuit)
+        self._draws = self.analog_noise > 0 or circuits.is_random(circuit)
+        if (
+            circuit is not None
+            and circuit.saturation == "constellation"
+            and self.constellation is None
+        ):
+            raise ValueError(
+                '`circuit` has saturation="constellation", so the layer needs '
+                "`num_bits_per_symbol` or `constellation`."
+            )
 
     def _flow(self) -> Flow:
         return Flow(self.t, self.eta, self.schedule, self._from_matched_filter)
@@ -69,28 +91,72 @@ class _FlowDetector(LinearDetector):
 
     def _job(self, n: int, m: int) -> Job | None:
         plain = self.t is None and self.solver == "exact" and not self.analog_noise
+        plain = plain and circuits.is_ideal(self.circuit)
         return self._linear_job(CHOLESKY, self._flow().regularisation) if plain else None
 
-    def _circuit(self, system: System) -> AnalogNoise:
-        precision = "single" if ops.is_single(system.gram) else "double"
-        return AnalogNoise(
-            self._flow(),
+    def _analog(self, system: System) -> AnalogNoise:
+        return AnalogNoise(self._flow(), system, self.analog_noise, _draw_for(system))
+
+    def _hardware(
+        self, system: System, settles: bool
+    ) -> LinearHardware | SaturatingHardware | None:
+        circuit = self.circuit
+        if circuit is None or circuits.is_ideal(circuit):
+            return None
+        common = (
             system,
+            circuit,
+            self._solver(system),
             self.analog_noise,
-            lambda shape: complex_normal(shape, precision=precision),
+            _draw_for(system),
+            settles,
+        )
+        if circuit.saturation is None:
+            return LinearHardware(*common)
+        if system.prior is not None:
+            raise ValueError(
+                "`prior` cannot be used with a `circuit` that has `saturation`: its state "
+                "is then no symbol, but its deviation from the prior. Leave one of them out."
+            )
+        dtype, number = system.noise.dtype, not isinstance(circuit.saturation, str)
+        limit = outermost = ops.constant(circuit.saturation if number else 0, dtype)
+        if self.constellation is not None:
+            outermost = ops.max(ops.abs(self._demapping.alphabet(dtype).values))
+        limit = limit if number else outermost
+        return SaturatingHardware(*common, limit=limit, outermost=outermost, max_iter=self.max_iter)
+
+    def _read(self, system: System) -> Readout | None:
+        hardware = self._hardware(system, self.t is None)
+        found = None if hardware is None else hardware.read()
+        if found and ops.is_eager() and self.t is None and ops.any(found.iterations < 0):
+            self._warn_once(
+                "unstable",
+                "`circuit` is unstable on some channels. They never settle, and so give NaN; "
+                "`convergence(...).stable` shows which.",
+            )
+        return found
+
+    def _detect(self, system: System) -> Detection:
+        if (found := self._read(system)) is None:
+            return super()._detect(system)
+        iterations = found.iterations[:, None]
+        return Detection(
+            found.x_hat, found.no_eff, found.x, iterations, found.converged, found.exists
         )
 
     def _equalize(self, system: System) -> Result:
         solution, quality = super()._equalize(system)
         if self.analog_noise:
-            circuit = self._circuit(system)
-            solution = solution._replace(x=solution.x + circuit.sample(self.t))
-            quality = quality._replace(variance=quality.variance + circuit.variance(self.t))
+            analog = self._analog(system)
+            solution = solution._replace(x=solution.x + analog.sample(self.t))
+            quality = quality._replace(variance=quality.variance + analog.variance(self.t))
         return Result(solution, quality)
 
     def _estimate(self, system: System) -> tuple[Tensor, Tensor]:
+        if (found := self._read(system)) is not None:
+            return found.x, found.exists
         x, stable = super()._estimate(system)
-        return x + self._circuit(system).sample(self.t) if self.analog_noise else x, stable
+        return x + self._analog(system).sample(self.t) if self.analog_noise else x, stable
 
     @ops.as_written
     def trajectory(
@@ -109,12 +175,14 @@ class _FlowDetector(LinearDetector):
         """
         ascending, order = np.unique(self._times(times), return_inverse=True)
         system = self._system(*self._prepare(y, h, s, no, prior))
-        solver = self._solver(system)
-        states, stable = solver.at_times(
-            for_vectors(solver.matrix(system), system.matched), ascending
-        )
-        if self.analog_noise:
-            states += self._circuit(system).path(ascending.tolist())
+        if (hardware := self._hardware(system, settles=False)) is not None:
+            states, stable = hardware.at_times(ascending)
+        else:
+            solver = self._solver(system)
+            problem = for_vectors(solver.matrix(system), system.matched)
+            states, stable = solver.at_times(problem, ascending)
+            if self.analog_noise:
+                states += self._analog(system).path(ascending.tolist())
         return self._unfold_states(system, ops.gather(states, order), stable)
 
     def _times(self, times: ArrayLike | None) -> np.ndarray:
@@ -133,7 +201,14 @@ class _FlowDetector(LinearDetector):
 
     def _options(self) -> dict[str, Any]:
         names = ("t", "solver", "step_size", "max_iter", "init", "analog_noise")
-        return {**super()._options(), **{name: getattr(self, name) for name in names}}
+        own = {name: getattr(self, name) for name in names}
+        circuit = None if self.circuit is None else dataclasses.asdict(self.circuit)
+        return {**super()._options(), **own, "circuit": circuit}
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any]) -> Self:
+        circuit = config.get("circuit")
+        return super().from_config({**config, "circuit": circuit and Circuit(**circuit)})
 
 
 @keras.saving.register_keras_serializable(PACKAGE)
@@ -157,6 +232,8 @@ class ODEMMSEDetector(_FlowDetector):
     init : "matched_filter" | "zeros"
     analog_noise : float
         The intensity a of the circuit's own noise √a·dW, drawn from Sionna's generator.
+    circuit : Circuit or None
+        Finite precision, device errors and saturation. The soft output is then always exact.
     soft_output : "auto" | "exact" | "fast"
         How `no_eff` is found: exactly in O(n³), approximately in O(n²), or by whichever suits.
     """
@@ -178,6 +255,7 @@ class ODEMMSEDetector(_FlowDetector):
         max_iter: int = 20000,
         init: str = "matched_filter",
         analog_noise: float = 0.0,
+        circuit: Circuit | None = None,
         soft_output: str = "auto",
         **kwargs: Any,
     ) -> None:
@@ -185,7 +263,7 @@ class ODEMMSEDetector(_FlowDetector):
             output, demapping_method, constellation_type, num_bits_per_symbol, constellation,
             hard_out, precision, t=t, eta=eta, solver=solver, step_size=step_size,
             max_iter=max_iter, init=init, analog_noise=analog_noise, soft_output=soft_output,
-            **kwargs,
+            circuit=circuit, **kwargs,
         )  # fmt: skip
 
 
@@ -218,6 +296,7 @@ class TODEMMSEDetector(_FlowDetector):
         max_iter: int = 20000,
         init: str = "matched_filter",
         analog_noise: float = 0.0,
+        circuit: Circuit | None = None,
         soft_output: str = "auto",
         **kwargs: Any,
     ) -> None:
@@ -227,7 +306,7 @@ class TODEMMSEDetector(_FlowDetector):
             output, demapping_method, constellation_type, num_bits_per_symbol, constellation,
             hard_out, precision, t=t, eta=None, solver=solver, step_size=step_size,
             max_iter=max_iter, init=init, analog_noise=analog_noise, soft_output=soft_output,
-            **kwargs,
+            circuit=circuit, **kwargs,
         )  # fmt: skip
         self.schedule = schedules.checked(schedule)
 

@@ -12,45 +12,45 @@ from ..kernels import job as jobs
 
 # (y, h, noise) → the result, and a report [..., 2]: the iterations, and how the sample ended
 Portable = Callable[..., list[Tensor]]
-RESULT, REPORT = 0, 1
 
 
 @dataclass(frozen=True)
 class _Kernel:
     job: jobs.Job
-    parts: tuple[int, ...]
+    count: int  # of the outputs that are wanted
 
     def __call__(self, *arrays: np.ndarray) -> list[np.ndarray]:
         from ..kernels import launch  # loads Numba
 
-        found = launch.run(self.job, ops.threads(), *arrays)
-        return [found[part] for part in self.parts]
+        return launch.run(self.job, ops.threads(), *arrays)[: self.count]
 
 
 def run(
-    job: jobs.Job | None, portable: Portable, inputs: Sequence[Tensor], part: int = RESULT
-) -> tuple[Tensor, bool]:
-    """One part of `portable(*inputs)`, by the kernel of `job` where one can run.
+    job: jobs.Job | None, portable: Portable, inputs: Sequence[Tensor], reported: bool
+) -> tuple[Tensor, Tensor]:
+    """`portable(*inputs)`, by the kernel of `job` where one can run.
 
-    Also returns whether a sample is known not to have converged, which in a graph none is.
+    In a graph, the report is None unless it is asked for.
     """
-    parts = (part, REPORT) if ops.is_eager() else (part,)
-
-    def chosen(*given: Tensor) -> list[Tensor]:
-        found = portable(*given)
-        return [found[part] for part in parts]
-
-    compiled = job is not None and inputs[1].shape[-1] <= jobs.MAX_STREAMS and jobs.enabled()
-    found = ops.on_cpu(_Kernel(job, parts), chosen, inputs) if job and compiled else chosen(*inputs)
-    if not ops.is_eager():
-        return found[0], False
-    ends = ops.known(found[1][..., 1])
-    if compiled and np.any(ends == jobs.INVALID):
+    if job is None or inputs[1].shape[-1] > jobs.MAX_STREAMS or not jobs.enabled():
+        result, report = portable(*inputs)
+        return result, report
+    count = 2 if reported or ops.is_eager() else 1
+    result, report = [
+        *ops.on_cpu(_Kernel(job, count), lambda *x: portable(*x)[:count], inputs),
+        None,
+    ][:2]
+    if any_ended(report, jobs.INVALID):
         whiten(*inputs[:3])  # raises if the cause is a wrong covariance
-    return found[0], bool(np.any(ends == jobs.UNCONVERGED))
+    return result, report
 
 
-def report(iterations: Tensor, converged: Tensor, valid: Tensor, dtype: ops.DType) -> Tensor:
+def any_ended(report: Tensor, end: int) -> bool:
+    """Whether a sample is known to have ended so, which in a graph none is."""
+    return bool(ops.is_eager() and np.any(np.asarray(ops.known(report))[..., 1] == end))
+
+
+def report(dtype: ops.DType, iterations: Tensor, converged: Tensor, valid: Tensor) -> Tensor:
     """A kernel's report, for the portable path. All three have the same shape."""
     end = ops.where(valid, ops.where(converged, jobs.CONVERGED, jobs.UNCONVERGED), jobs.INVALID)
     return ops.stack([ops.cast(iterations, dtype), ops.cast(end, dtype)], -1)

@@ -8,7 +8,7 @@ from sionna.phy.channel import ApplyFlatFadingChannel
 from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
 from sionna.phy.mapping import BinarySource, Constellation, LLRs2SymbolLogits, Mapper
 from sionna.phy.mimo import LinearDetector, MMSEPICDetector
-from sionna.phy.utils import ebnodb2no
+from sionna.phy.utils import complex_normal, ebnodb2no
 
 from ..backend import ops
 from ..backend.ops import Tensor
@@ -17,6 +17,8 @@ from ..layers.base import Detector
 from .coding import CodeSize
 from .decisions import Slicer
 
+_LLR_MAX = 20.0  # where the decoder clips its input
+
 
 class Frames(NamedTuple):
     """A batch of frames, each of L channel uses: one if uncoded, a codeword's worth if coded."""
@@ -24,8 +26,8 @@ class Frames(NamedTuple):
     bits: Tensor  # [batch, blocks, information bits of a block]
     symbols: Tensor  # [batch, L, n], indices
     y: Tensor  # [batch·L, m]
-    h: Tensor  # [batch·L, m, n]
-    no: Tensor
+    h: Tensor  # [batch·L, m, n], as the receiver has estimated it
+    no: Tensor  # of the noise and the estimate's error together
 
 
 class Decisions(NamedTuple):
@@ -44,7 +46,7 @@ def prior_parameter(detector: Callable[..., Any]) -> inspect.Parameter | None:
 
 
 class Chain:
-    """`fading(frames, uses)` draws H [frames·uses, m, n]."""
+    """`fading(frames, uses)` draws H [frames·uses, m, n]. `wrap` may compile the decoders."""
 
     def __init__(
         self,
@@ -52,12 +54,15 @@ class Chain:
         streams: int,
         antennas: int,
         fading: Callable[[Any, int], Tensor],
+        csi_error: float,
         code: CodeSize | None,
         passes: int,
         precision: str,
+        wrap: Callable[[Any], Any] = lambda decoder: decoder,
     ) -> None:
         self._streams, self._antennas, self._bits = streams, antennas, points.num_bits_per_symbol
         self._fading, self._code, self._passes, self._precision = fading, code, passes, precision
+        self._csi_error = csi_error
         self._source = BinarySource(precision=precision)
         self._mapper = Mapper(constellation=points, return_indices=True, precision=precision)
         self._apply = ApplyFlatFadingChannel(precision=precision)
@@ -65,10 +70,10 @@ class Chain:
         self._to_logits = LLRs2SymbolLogits(self._bits, precision=precision)
         if code is not None:
             self._encoder = LDPC5GEncoder(*code, precision=precision)
-            self._decoder = LDPC5GDecoder(self._encoder, precision=precision)
+            self._decoder = wrap(LDPC5GDecoder(self._encoder, precision=precision))
         if passes > 1:
             soft = {"hard_out": False, "return_infobits": False, "precision": precision}
-            self._soft_decoder = LDPC5GDecoder(self._encoder, **soft)
+            self._soft_decoder = wrap(LDPC5GDecoder(self._encoder, llr_max=_LLR_MAX, **soft))
 
     def send(self, batch_size: Any, ebno_db: Tensor) -> Frames:
         n, m, rate = self._streams, self._antennas, 1.0
@@ -81,9 +86,14 @@ class Chain:
             x, symbols = map(ops.swap, self._mapper(self._encoder(bits)))
         no = ebnodb2no(ebno_db, self._bits, rate, precision=self._precision)
         h = ops.with_shape(self._fading(batch_size, x.shape[1]), [None, m, n])
-        return Frames(bits, symbols, self._apply(ops.reshape(x, [-1, n]), h, no), h, no)
+        y, error = self._apply(ops.reshape(x, [-1, n]), h, no), self._csi_error
+        if error:
+            # The linear MMSE estimate for unit power, whose error is uncorrelated with it.
+            h = (1 - error) * h + complex_normal(ops.dims(h), error * (1 - error), self._precision)
+            no += n * error
+        return Frames(bits, symbols, y, h, no)
 
-    def arguments(self, detector: Callable[..., Any], frames: Frames) -> list[Tensor]:
+    def _arguments(self, detector: Callable[..., Any], frames: Frames) -> list[Tensor]:
         """y, h and s."""
         m = self._antennas
         s = ops.cast(frames.no, frames.h.dtype) * ops.eye(m, dtype=frames.h.dtype)
@@ -91,22 +101,31 @@ class Chain:
             s = ops.broadcast_to(s, [*ops.dims(frames.y), m])
         return [frames.y, frames.h, s]
 
-    def _detect(self, detector: Callable[..., Any], frames: Frames, llrs: Tensor | None) -> Any:
+    def _detect(
+        self,
+        detector: Callable[..., Any],
+        run: Callable[..., Any],
+        frames: Frames,
+        llrs: Tensor | None,
+    ) -> Any:
         """`llrs` [batch·L, n, bits] are the prior."""
-        given, parameter = self.arguments(detector, frames), prior_parameter(detector)
+        given, parameter = self._arguments(detector, frames), prior_parameter(detector)
         if llrs is None:
             if parameter is None or parameter.default is not parameter.empty:
-                return detector(*given)
+                return run(*given)
             llrs = ops.zeros([ops.dims(frames.y)[0], self._streams, self._bits], frames.no.dtype)
         wants_logits = getattr(detector, "_output", None) == "symbol"
-        return detector(*given, prior=self._to_logits(llrs) if wants_logits else llrs)
+        return run(*given, prior=self._to_logits(llrs) if wants_logits else llrs)
 
-    def receive(self, detector: Callable[..., Any], frames: Frames) -> Decisions:
-        """A detector that takes no prior has one pass."""
+    def receive(
+        self, detector: Callable[..., Any], frames: Frames, run: Callable[..., Any] | None = None
+    ) -> Decisions:
+        """A detector that takes no prior has one pass. `run` is called in its place, if given."""
+        run = detector if run is None else run
         shape, n, found = (
             ops.dims(frames.symbols),
             self._streams,
-            self._detect(detector, frames, None),
+            self._detect(detector, run, frames, None),
         )
         if self._code is None:
             symbols, valid = self._slicer.symbols(found)
@@ -125,12 +144,12 @@ class Chain:
             # A linear detector only cancels interference by its prior, and gains from all that the
             # decoder knows. Any other would count its own LLRs twice.
             if not isinstance(detector, linear.LinearDetector | MMSEPICDetector):
-                prior -= ops.clip(llr, -self._soft_decoder.llr_max, self._soft_decoder.llr_max)
+                prior -= ops.clip(llr, -_LLR_MAX, _LLR_MAX)
             prior = ops.transpose(
                 ops.reshape(prior, [shape[0], n, shape[1], self._bits]), [0, 2, 1, 3]
             )
             prior = ops.reshape(prior, [-1, n, self._bits])
-            llr, again = self._slicer.llrs(self._detect(detector, frames, prior), prior)
+            llr, again = self._slicer.llrs(self._detect(detector, run, frames, prior), prior)
             valid &= again
         bits = self._decoder(by_codeword(ops.keep(valid, llr)))
         return Decisions(bits, ops.reshape(symbols, shape), _by_frame(valid, shape))

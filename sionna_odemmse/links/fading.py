@@ -1,35 +1,117 @@
-"""Channel models. Each is a function (frames, uses) → H [frames·uses, m, n]."""
+"""Draws channels. A model is a function (frames, uses) → H [frames·uses, m, n]."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
-from sionna.phy.channel import GenerateFlatFadingChannel, KroneckerModel, exp_corr_mat
+import numpy as np
+from sionna.phy import channel
+from sionna.phy.channel import tr38901
+from sionna.phy.utils import complex_normal
 
-from .. import _checks
+from ..backend import ops
 from ..backend.ops import Tensor
+from . import models
 
 Fading = Callable[[Any, int], Tensor]
 
+_CARRIER, _SPACING, _DELAY_SPREAD = 3.5e9, 30e3, 100e-9
+_SECTOR = math.radians(120)
 
-def correlated(
-    n: int, m: int, tx_corr: float, rx_corr: float, model: Any, precision: str
+
+def build(
+    model: models.Model, n: int, m: int, data: np.ndarray | None, correlation: Any, precision: str
 ) -> Fading:
-    """Rayleigh fading, new for every use, with Kronecker's or any other correlation model."""
-    sides = [
-        exp_corr_mat(value, size, precision=precision) if value else None
-        for value, size in (
-            (_checks.correlation("tx_corr", tx_corr), n),
-            (_checks.correlation("rx_corr", rx_corr), m),
+    """`correlation` is a Sionna correlation model, or None."""
+    if correlation is not None and model.channel != "rayleigh":
+        raise ValueError(
+            "Give `spatial_corr`, or `channel`, `tx_corr` and `rx_corr`, but not both."
         )
-    ]
-    if model is None:
-        model = KroneckerModel(*sides)
-    elif tx_corr or rx_corr:
-        raise ValueError("Give `spatial_corr`, or `tx_corr` and `rx_corr`, but not both.")
-    elif not callable(model):
+    if data is not None:
+        models.check_fit(data, n, m)
+        return _stored(data, n, model.normalize, ops.COMPLEX[precision])
+    if model.channel in models.ARRAYS:
+        return _array(model, n, m, precision)
+    if model.channel in models.CELLS + models.CDL:
+        return _standard(model.channel, n, m, precision)
+    if correlation is None:
+        sides = ((model.tx_corr, n), (model.rx_corr, m))
+        roots = (channel.exp_corr_mat(*x, precision=precision) if x[0] else None for x in sides)
+        correlation = channel.KroneckerModel(*roots)
+    elif not callable(correlation):
         raise TypeError(
             "`spatial_corr` must be a Sionna correlation model, such as KroneckerModel(r_tx, "
-            f"r_rx), but got {type(model).__name__}."
+            f"r_rx), but got {type(correlation).__name__}."
         )
-    generate = GenerateFlatFadingChannel(n, m, model, precision=precision)
+    generate = channel.GenerateFlatFadingChannel(n, m, correlation, precision=precision)
     return lambda frames, uses: generate(frames * uses)
+
+
+def _array(model: models.Model, n: int, m: int, precision: str) -> Fading:
+    """A half-wavelength line array. A frame keeps its angles, and every use has new phases."""
+    dtype = ops.real_dtype(ops.COMPLEX[precision])
+    scattered = 0.0 if model.k_factor_db is None else 1 / (1 + 10 ** (model.k_factor_db / 10))
+
+    def draw(frames: Any, uses: int) -> Tensor:
+        if model.angles is None:
+            angles = (ops.uniform([frames, 1, 1, n], dtype) - 0.5) * _SECTOR
+        else:
+            angles = ops.constant(np.radians(model.angles), dtype)
+        places = ops.constant(np.pi * np.arange(m)[:, None], dtype)
+        phase = places * ops.sin(angles) + 2 * math.pi * ops.uniform([frames, uses, 1, n], dtype)
+        h = ops.reshape(ops.complex(ops.cos(phase), ops.sin(phase)), [-1, m, n])
+        if not scattered:
+            return h
+        return math.sqrt(1 - scattered) * h + complex_normal(ops.dims(h), scattered, precision)
+
+    return draw
+
+
+def _standard(name: str, n: int, m: int, precision: str) -> Fading:
+    """A frame is one drop of 3GPP TR 38.901, and its uses are neighbouring subcarriers.
+
+    Power control gives every stream unit power over the whole band, and leaves the fading.
+    """
+
+    def line(size: int, pattern: str) -> Any:
+        return tr38901.AntennaArray(1, size, "single", "V", pattern, _CARRIER, precision=precision)
+
+    shared = {"bs_array": line(m, "38.901"), "direction": "uplink", "precision": precision}
+    if name in models.CDL:
+        model = tr38901.CDL(name[-1].upper(), _DELAY_SPREAD, _CARRIER, line(n, "omni"), **shared)
+    else:
+        shared |= {"enable_pathloss": False, "enable_shadow_fading": False}
+        kind = tr38901.UMi if name == "umi" else tr38901.UMa
+        model = kind(_CARRIER, "low", line(1, "omni"), **shared)
+
+    def draw(frames: Any, uses: int) -> Tensor:
+        if name in models.CELLS:
+            drop = channel.gen_single_sector_topology(frames, n, name, precision=precision)
+            model.set_topology(*drop)
+        gains, delays = model(frames, 1, 1.0)
+        power = ops.mean(ops.sum(ops.abs2(gains), 5, keepdims=True), 2, keepdims=True)
+        frequencies = channel.subcarrier_frequencies(uses, _SPACING, precision=precision)
+        h = channel.cir_to_ofdm_channel(frequencies, ops.times(gains, ops.rsqrt(power)), delays)
+        return ops.reshape(
+            ops.transpose(ops.reshape(h, [-1, m, n, uses]), [0, 3, 1, 2]), [-1, m, n]
+        )
+
+    return draw
+
+
+def _stored(data: np.ndarray, n: int, normalize: bool, dtype: ops.DType) -> Fading:
+    """Every use draws a sample, and every frame its streams."""
+    samples, m, streams = data.shape
+    if normalize:
+        data = data / np.abs(data).max()
+        data /= np.mean(np.abs(data) ** 2, dtype=np.float64) ** 0.5
+    columns = ops.constant(data.swapaxes(1, 2).reshape(-1, m), dtype)
+
+    def draw(frames: Any, uses: int) -> Tensor:
+        sample = ops.cast(ops.uniform([frames, uses, 1], ops.float64) * samples, ops.int32)
+        chosen = ops.constant(range(n), ops.int32)
+        if streams > n:
+            chosen = ops.largest(ops.uniform([frames, 1, streams], ops.float64), n)
+        return ops.swap(ops.reshape(ops.gather(columns, sample * streams + chosen), [-1, n, m]))
+
+    return draw

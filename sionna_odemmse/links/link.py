@@ -1,7 +1,7 @@
 """A flat-fading MIMO link from Sionna's blocks, for `sim_ber` and `PlotBER.simulate`."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from .. import _checks
 from ..backend import ops
 from ..backend.ops import Tensor
 from ..layers.constellations import make_constellation
-from . import coding, fading
+from . import coding, fading, models
 from .chain import Chain, prior_parameter
 from .decisions import check_detector
 
@@ -32,12 +32,17 @@ class MIMOLink(Block):
     num_streams, num_rx_ant : int
     num_bits_per_symbol, constellation_type, constellation
         As for Sionna's ``Mapper``.
+    channel : str, array or None
+        "rayleigh", "kronecker", "rician", "los", "umi", "uma", "cdl-a" to "cdl-e", or channels of
+        your own, [samples, m, n]. None: Kronecker if a correlation is given, and else Rayleigh.
+    k_factor_db, angles, csi_error, normalize
+        As for `sweep`.
     tx_corr, rx_corr : float
         The exponential correlation at each side of a Kronecker channel. 0 is i.i.d. Rayleigh.
     spatial_corr : sionna.phy.channel.SpatialCorrelation or None
         Any other correlation model, in place of those two.
     coderate : float or None
-        If given, each stream sends codewords of its own, with new fading for each symbol.
+        If given, each stream sends codewords of its own.
     code_length : int
         The bits of a codeword, rounded up to whole symbols.
     passes : int
@@ -56,8 +61,13 @@ class MIMOLink(Block):
         *,
         constellation_type: str = "qam",
         constellation: Constellation | None = None,
-        tx_corr: float = 0.0,
-        rx_corr: float = 0.0,
+        channel: Any = None,
+        tx_corr: float | None = None,
+        rx_corr: float | None = None,
+        k_factor_db: float | None = None,
+        angles: Sequence[float] | None = None,
+        csi_error: float = 0.0,
+        normalize: bool = True,
         spatial_corr: Any = None,
         coderate: float | None = None,
         code_length: int = coding.DEFAULT_LENGTH,
@@ -84,8 +94,13 @@ class MIMOLink(Block):
             )
         self._detector, bits = detector, points.num_bits_per_symbol
         code = None if coderate is None else coding.size(coderate, code_length, bits)
-        draw = fading.correlated(n, m, tx_corr, rx_corr, spatial_corr, precision)
-        self._chain = Chain(points, n, m, draw, code, passes, precision)
+        name, data = models.split(channel)
+        model = models.Model.of(
+            n, channel=name, tx_corr=tx_corr, rx_corr=rx_corr, k_factor_db=k_factor_db,
+            angles=angles, csi_error=csi_error, normalize=normalize,
+        )  # fmt: skip
+        draw = fading.build(model, n, m, data, spatial_corr, precision)
+        self._chain = Chain(points, n, m, draw, model.csi_error, code, passes, precision)
 
     def call(self, batch_size: Tensor, ebno_db: Tensor) -> tuple[Tensor, Tensor]:
         if len(ebno_db.shape) if ops.is_tensor(ebno_db) else np.ndim(ebno_db):

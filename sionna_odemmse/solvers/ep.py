@@ -6,14 +6,11 @@ Each real dimension has a site of its own, so the linear step is solved anew in 
 from .._numerics import EP_DAMPING, EP_LEAST_VARIANCE, EP_SHARES
 from ..backend import ops
 from ..backend.ops import Tensor
-from ..core.alphabet import Alphabet, join, split
+from ..core.alphabet import Alphabet, join
+from ..core.real_form import flat, pairs, real_matrix, real_rows
 from ..core.system import System
 from .messages import Cavity, MessagePassing, Sites, solve
 from .mixture import Belief
-
-
-def _flat(x: Tensor) -> Tensor:
-    return ops.reshape(x, [*ops.dims(x)[:-2], 2 * x.shape[-2]])
 
 
 class EP(MessagePassing):
@@ -21,8 +18,7 @@ class EP(MessagePassing):
 
     def __init__(self, system: System, alphabet: Alphabet) -> None:
         super().__init__(system, alphabet)
-        rows = ops.stack([_flat(split(ops.conj(system.gram) * x)) for x in (1, 1j)], 2)
-        self._gram = ops.reshape(rows, [ops.dims(rows)[0], *[2 * system.streams] * 2])
+        self._gram = real_matrix(system.gram)
 
     def _limited(self, mean: Tensor, variance: Tensor) -> Sites:
         return Sites(mean, ops.minimum(variance, (self._widest / self._power)[..., None]))
@@ -33,12 +29,8 @@ class EP(MessagePassing):
 
     def _linear(self, sites: Sites) -> Cavity:
         gradient, misfit = self._system.misfit(join(sites.mean))
-        found = solve(
-            self._gram, self._noise, _flat(split(gradient)), misfit, _flat(sites.variance)
-        )
-        change, tau, amplification = (
-            ops.reshape(x, [*ops.dims(x)[:2], self._system.streams, 2]) for x in found[:3]
-        )
+        found = solve(self._gram, self._noise, real_rows(gradient), misfit, flat(sites.variance))
+        change, tau, amplification = map(pairs, found[:3])
         return Cavity(sites.mean + change, tau, amplification, found.evidence)
 
     def _update(

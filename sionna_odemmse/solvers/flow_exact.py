@@ -52,7 +52,7 @@ class Modes:
 
     def __init__(self, flow: Flow, system: System) -> None:
         self._flow = flow
-        self.spectrum = Spectrum(system.gram)
+        self.spectrum = Spectrum(system.gram, system.definite)
         # An eigenvalue is only known to within rounding of the largest one.
         floor = system.loading(0 * system.noise)
         floor = ops.max(floor, -1) * ops.maximum(self.spectrum.values[:, -1] / 4, 1)

@@ -14,6 +14,7 @@ import numpy as np
 from ..backend import ops
 from ..backend.ops import Tensor
 from ..core.operator import Operator, pack, unpack
+from ..core.storage import Draw
 from ..core.system import System
 from . import bounds
 from .flow_exact import Flow
@@ -25,8 +26,18 @@ _STABLE = {"euler": 2.0, "rk4": 2.785293563405282}
 _SETTLING = {"euler": 1.7, "rk4": 2.4}
 # A step chosen for a given time resolves that span with at least this many steps.
 _MIN_STEPS = 16
+_FINER = 4  # times as many, for the kinks of saturation
 # A time this close to a whole number of steps is that number: 0.3 / 0.1 is 2.9999999999999996.
 _SNAP = 1e-9
+
+
+class Saturation(NamedTuple):
+    """A limit on every part of the state. Analog noise must then enter step by step."""
+
+    limit: Tensor
+    analog_noise: float
+    draw: Draw
+    fine: bool  # whether the steps stand in for an exact solution
 
 
 class _Plan(NamedTuple):
@@ -102,22 +113,45 @@ class _Stepper:
         if self._times is None:
             return _SETTLING[solver.scheme] / fastest, matrix.system.always
         span = float(self._times[-1]) or 1e-30
-        steps = ops.maximum(ops.ceil(span * fastest), min(_MIN_STEPS, solver.max_iter))
+        box = solver.saturation
+        finer = _FINER if box is not None and (box.fine or box.analog_noise) else 1
+        steps = ops.maximum(
+            ops.ceil(finer * span * fastest), min(finer * _MIN_STEPS, solver.max_iter)
+        )
+        remedy = 'use solver="exact"' if box is None else "leave `t` at None"
         within = ops.require(
             steps <= solver.max_iter,
             lambda: (
                 f"Reaching t = {span:g} takes {float(ops.max(steps)):.0f} stable steps, more "
-                f'than `max_iter` = {solver.max_iter}. Raise `max_iter`, or use solver="exact".'
+                f"than `max_iter` = {solver.max_iter}. Raise `max_iter`, or {remedy}."
             ),
         )
         return span / steps, within
 
+    def _limited(self, x: Tensor) -> Tensor:
+        box = self._solver.saturation
+        return x if box is None else ops.clip(x, -box.limit, box.limit)
+
     def _state(self, plan: _Plan, x: Tensor) -> _State:
+        x, box = self._limited(x), self._solver.saturation
         r = plan.rhs - plan.operator(x)
-        return _State(x, r, ops.sum(r * r, -1) - plan.rounding[:, None] * ops.sum(x * x, -1))
+        left = r if box is None else ops.keep((ops.abs(x) < box.limit) | (r * x < 0), r)
+        return _State(x, r, ops.sum(left * left, -1) - plan.rounding[:, None] * ops.sum(x * x, -1))
 
     def advance(self, plan: _Plan, state: _State, t: Tensor, step: Tensor) -> _State:
         """One step of the lengths `step` [C] from the times t [C]."""
+        box = self._solver.saturation
+        if box is None or not box.analog_noise:
+            return self._drift(plan, state, t, step)
+
+        def kicked(state: _State) -> _State:
+            """Half of the step's noise comes before it, and half after."""
+            size = ops.cast(ops.sqrt(box.analog_noise * step / 2), state.x.dtype)[:, None, None]
+            return self._state(plan, state.x + size * pack(box.draw(ops.dims(unpack(state.x)))))
+
+        return kicked(self._drift(plan, kicked(state), t, step))
+
+    def _drift(self, plan: _Plan, state: _State, t: Tensor, step: Tensor) -> _State:
         x, k1 = state.x, state.r
 
         def factor(value: Tensor) -> Tensor:
@@ -129,7 +163,7 @@ class _Stepper:
             return factor(ops.exp(self._clock(start) - self._clock(end)))
 
         def slope(at: Tensor) -> Tensor:
-            return plan.rhs - plan.operator(at)
+            return plan.rhs - plan.operator(self._limited(at))
 
         h = factor(step * plan.scale)
         if self._solver.scheme == "euler":
@@ -163,6 +197,7 @@ class SteppedFlow:
     scheme: str
     step_size: float | None
     max_iter: int
+    saturation: Saturation | None = None
     direct = False
 
     @property

@@ -63,7 +63,10 @@ def solve(
     error = sigma2 * ops.real(ops.diagonal(inverse))
     # The gain is 1 − error, which cancels for a weak stream or a narrow site.
     gain = ops.where(error < 0.5, 1 - error, ops.sum(ops.real(inverse * ops.conj(scaled)), -1))
-    gain = ops.maximum(gain, negligible(gain))
+    # It is at least the matched filter's, which rounding must not undercut.
+    power = ops.real(ops.diagonal(scaled))
+    least = power / (ops.sum(power, -1, keepdims=True) + sigma2)
+    gain = ops.maximum(gain, ops.stop_gradient(least / 2) + negligible(gain))
     change = ops.matmul(root, half, adjoint_a=True)[..., 0] * like_gram(deviation / gain)
     volume = ops.sum(ops.log(ops.real(ops.diagonal(factor))), -1) * (1 + gram.dtype.is_complex)
     unexplained = misfit - ops.sum(ops.abs2(half[..., 0]), -1)
@@ -110,7 +113,7 @@ class MessagePassing:
         r = ops.where(self._heard, cavity.r, ops.zeros_like(cavity.r))
         tau = cavity.tau - self._added * ops.stop_gradient(cavity.amplification)
         tau = ops.maximum(tau, LEAST_NOISE_SHARE * cavity.tau)
-        tau = ops.clip(tau, ops.epsilon(r) ** 2, 1 / self._tiny) * ops.ones_like(r)
+        tau = ops.broadcast_to(ops.clip(tau, ops.epsilon(r) ** 2, 1 / self._tiny), ops.dims(r))
         tau = ops.where(self._heard, tau, 1 / self._tiny)
         logits = self._alphabet.likelihood(r, tau)
         total = ops.logsumexp(logits + self._prior.logits, -1, keepdims=True)

@@ -57,7 +57,7 @@ def answer(
 ) -> Answer:
     """`mixed` is weighted by evidence, and `moved` is the last change of the posterior mean."""
     if shares[1]:
-        mixed = blend(mixed, last, _odds(shares[1] * ops.ones_like(system.energy)))
+        mixed = blend(mixed, last, _odds(shares[1] + ops.zeros_like(system.energy)))
     inverse = ops.keep(system.heard, 1 / (system.power + negligible(system.power)))
     collinearity = ops.max(system.coupling * inverse[:, None, :], -1) * inverse
     share = shares[0] * ops.minimum(collinearity, 1) ** COLLINEARITY_POWER

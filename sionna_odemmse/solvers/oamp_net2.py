@@ -62,7 +62,7 @@ class OAMPNet2:
         gain = ops.maximum(gain, self._tiny)
         r = state.x + ops.times(self._spectrum.apply(inverse, gradient), gamma / gain)
         leak = (1 - theta) ** 2 + theta**2 * ops.maximum(power / gain**2 - 1, 0)
-        tau = (v * leak + theta**2 * self._noise * noise / gain**2) * ops.ones_like(state.tau)
+        tau = v * leak + theta**2 * self._noise * noise / gain**2 + ops.zeros_like(state.tau)
 
         tau = ops.clip(tau, ops.epsilon(tau) ** 2, 1 / self._tiny)
         r, tau = ops.times(r, self._heard), ops.where(self._heard > 0, tau, 1 / self._tiny)

@@ -1,114 +1,131 @@
-"""Simulates one batch of a sweep. The same function serves local runs and cluster workers."""
+"""Simulates the batches of a sweep. The same class serves local runs and cluster workers."""
 
-import functools
+import contextlib
 import importlib.metadata
 import threading
-from collections.abc import Callable
+from collections.abc import Iterator
 from typing import Any
 
+import keras
 import numpy as np
+import sionna
 
 from .. import __version__
-from . import detectors, memory
+from .._files import one_line
+from ..backend import ops
+from ..layers.constellations import make_constellation
+from ..links import fading
+from ..links.chain import Chain, Frames
+from .contender import Contender
 from .counts import Counts
-from .settings import MODULATIONS, Settings
+from .record import Point, Probe
+from .settings import MODULATIONS
+from .study import Study
 
 # Sionna has one random generator for the whole process.
 _GENERATOR = threading.Lock()
+_PROBE_INDEX, _PROBE_SIZE = 2**32 - 1, 64
 
 
 def versions() -> dict[str, str]:
-    import keras
-    import sionna
-    import tensorflow
-
-    found = {module.__name__: module.__version__ for module in (sionna, tensorflow, keras, np)}
+    found = {module.__name__: module.__version__ for module in (sionna, ops.FRAMEWORK, keras, np)}
     return {"sionna_odemmse": __version__, **found, "scipy": importlib.metadata.version("scipy")}
 
 
+@contextlib.contextmanager
+def _blaming(label: str, source: Any) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        if isinstance(source, str):  # whose messages name it already
+            raise
+        raise ValueError(f"`detectors`: in {one_line(label)!r}, {error}") from error
+
+
+def _excerpt(arrays: list[np.ndarray]) -> list[float]:
+    """A few entries from all over each array. A value that JSON cannot hold is 0."""
+    rng, found = np.random.RandomState(0), []
+    for array in arrays:
+        picked = np.ravel(array)[rng.randint(array.size, size=_PROBE_SIZE)].real
+        found += [float(f"{x:.6g}") if np.isfinite(x) else 0.0 for x in picked]
+    return found
+
+
 class Simulator:
-    """The link and detectors of a sweep, each traced once."""
-
-    def __init__(self, settings: Settings) -> None:
-        memory.check_fits(settings)
-        import tensorflow as tf
-
-        from ..layers.constellations import make_constellation
-        from ..links import fading
-        from ..links.chain import Chain
-
-        self._settings = settings
-        kind, bits = MODULATIONS[settings.modulation]
-        output = "symbol" if settings.coderate is None else "bit"
-        built = [
-            detectors.build(text, output, kind, bits, settings.precision)
-            for text in settings.detectors
-        ]
+    def __init__(self, study: Study) -> None:
+        self._settings = settings = study.settings
         n, m, precision = settings.num_streams, settings.num_rx_ant, settings.precision
-        draw = fading.correlated(
-            n, m, settings.tx_corr or 0, settings.rx_corr or 0, None, precision
-        )
-        points = make_constellation(kind, bits, None, precision)
-        link = Chain(points, n, m, draw, settings.code, settings.passes, precision)
+        points = make_constellation(*MODULATIONS[settings.modulation], None, precision)
+        draw = fading.build(settings.model, n, m, study.channels, None, precision)
+        shared = settings.csi_error, settings.code, settings.passes, precision
+        self._chain = Chain(points, n, m, draw, *shared, wrap=lambda x: ops.traced(x, True))
+        self._named = list(zip(settings.labels, study.detectors, strict=True))
+        self._contenders = []
+        for label, source in self._named:
+            with _blaming(label, source):
+                self._contenders.append(Contender(source, settings, points))
 
-        def counter(detector: Any) -> Callable[[Any], Any]:
-            def errors_by_frame(frames: Any) -> Any:
-                decided = link.receive(detector, frames)
-                wrong = frames.bits != decided.bits
-                return (
-                    decided.valid,
-                    tf.math.count_nonzero(wrong, [1, 2]),
-                    tf.math.count_nonzero(frames.symbols != decided.symbols, [1, 2]),
-                    tf.math.count_nonzero(tf.reduce_any(wrong, 2), 1),
-                )
-
-            spec = tf.nest.map_structure(tf.TensorSpec.from_tensor, self._send.structured_outputs)
-            return tf.function(errors_by_frame, autograph=False).get_concrete_function(spec)
-
-        send = tf.function(
-            lambda ebno_db: link.send(settings.frames_per_batch, ebno_db), autograph=False
-        )
-        self._send = send.get_concrete_function(tf.TensorSpec([], tf.float64))
-        self._counters = [counter(detector) for detector in built]
-
-    def run(self, ebno_db: float, index: int) -> tuple[Counts, ...]:
+    def _simulate(self, ebno_db: float, index: int) -> tuple[Frames, list[Any]]:
         """Batch number `index` of a point. Its samples depend on these two and the seed alone."""
-        from sionna.phy import config
-
-        settings, generator = self._settings, config.tf_rng
         point = int(np.float64(ebno_db).view(np.uint64))
-        seeds = np.random.SeedSequence(settings.seed, spawn_key=(point, index))
-        channel_state, detector_state = (
-            seeds.generate_state(6, np.uint64).view(np.int64).reshape(2, 3)
-        )
-        wanted = settings.frame_limit - index * settings.frames_per_batch
-        before, counts = generator.state.numpy(), []
-        try:
-            generator.reset(channel_state)
-            frames = self._send(np.float64(ebno_db))
-            for counter in self._counters:
-                generator.reset(detector_state)
-                counts.append(_count(*(x.numpy()[:wanted] for x in counter(frames))))
-        finally:
-            generator.reset(before)
-        return tuple(counts)
+        seeds = np.random.SeedSequence(self._settings.seed, spawn_key=(point, index))
+        for_channel, for_detector = seeds.generate_state(6, np.uint64).view(np.int64).reshape(2, 3)
+        with ops.seeded(for_channel):
+            frames = self._chain.send(self._settings.batch_size, ops.constant(ebno_db, ops.float64))
+        decisions = []
+        for named, contender in zip(self._named, self._contenders, strict=True):
+            contender.seconds, contender.reports = 0.0, []
+            with ops.seeded(for_detector), _blaming(*named):
+                decisions.append(self._chain.receive(contender.detector, frames, contender))
+        return frames, decisions
 
+    def probe(self, ebno_db: float) -> Probe:
+        """It also compiles the detectors, which their times must not include."""
+        with _GENERATOR:
+            frames, _ = self._simulate(ebno_db, _PROBE_INDEX)
+            samples = _excerpt([np.asarray(frames.y), np.asarray(frames.h)])
+            return Probe(ebno_db, samples, [_excerpt(x.output) for x in self._contenders])
 
-def _count(valid: np.ndarray, *errors: np.ndarray) -> Counts:
-    sums = [int(np.sum(each[valid] ** power)) for each in errors for power in (1, 2)]
-    return Counts(int(valid.sum()), int((~valid).sum()), *sums)
+    def run(self, ebno_db: float, start: int, stop: int) -> Point:
+        """The counts of a point's frames from `start` to `stop`, which lie in one batch."""
+        size = self._settings.batch_size
+        kept, found = slice(start % size, start % size + stop - start), list[Counts]()
+        with _GENERATOR:
+            frames, decisions = self._simulate(ebno_db, start // size)
+            for contender, decided in zip(self._contenders, decisions, strict=True):
+                unconverged, unstable = (x[kept] for x in self._flags(contender))
+                wrong, symbols = (
+                    np.asarray(a)[kept] != np.asarray(b)[kept]
+                    for a, b in zip(frames[:2], decided[:2], strict=True)
+                )
+                lost = unstable.any(1)  # an unstable circuit must never look good
+                wrong[lost], symbols[lost] = True, True
+                valid = np.asarray(decided.valid)[kept] | lost
+                errors = (
+                    np.stack([wrong.sum((1, 2)), symbols.sum((1, 2)), wrong.any(2).sum(1)]) * valid
+                )
+                if not found:
+                    first = errors
+                sums = [x for row in errors for x in (row.sum(), row @ row)]
+                time = 1e9 * contender.seconds * len(valid) / size
+                flags = unstable.size, unconverged.sum(), unstable.sum()
+                numbers = (
+                    valid.sum(),
+                    (~valid).sum(),
+                    *sums,
+                    len(valid),
+                    *(errors * first).sum(1),
+                    *flags,
+                    time,
+                )
+                found.append(Counts(*map(int, numbers)))
+        return tuple(found)
 
-
-_simulator = functools.lru_cache(maxsize=1)(Simulator)
-
-
-def prepare(settings: Settings) -> dict[str, str]:
-    """Build the simulator, which checks the detectors' settings; returns the package versions."""
-    with _GENERATOR:
-        _simulator(settings)
-    return versions()
-
-
-def run_batch(settings: Settings, ebno_db: float, index: int) -> tuple[Counts, ...]:
-    with _GENERATOR:
-        return _simulator(settings).run(ebno_db, index)
+    def _flags(self, contender: Contender) -> tuple[np.ndarray, np.ndarray]:
+        """Unconverged and unstable vectors [frames, uses], with no uses if it reports none."""
+        shape = self._settings.batch_size, self._settings.vectors_per_frame
+        reports = [x for x in contender.reports if np.size(x.converged) == shape[0] * shape[1]]
+        if not reports:
+            return (np.zeros((shape[0], 0), bool),) * 2
+        unstable = np.any([np.asarray(x.iterations) < 0 for x in reports], 0)
+        return ~np.asarray(reports[-1].converged).reshape(shape), unstable.reshape(shape)

@@ -1,24 +1,66 @@
 """Where the batches of a sweep run: in this process, or on a Dask Distributed cluster."""
 
 import contextlib
+import functools
+import hashlib
 import itertools
-from collections import deque
-from collections.abc import Generator, Iterator
+import pickle
+import sys
+import time
+import warnings
+from collections import OrderedDict, deque
+from collections.abc import Generator, Iterable, Iterator
+from concurrent.futures import CancelledError
 from typing import Any
 
-from . import batches
-from .counts import Counts
-from .settings import Settings
+from tqdm import tqdm
 
-Batches = Generator[tuple[Counts, ...], None, None]
+from . import memory
+from .record import Point, Probe
+from .settings import Running
+from .study import Study
+
+Batches = Generator[Point, None, None]
+Span = tuple[int, int]  # of frames
+
+_POLL, _PATIENCE = 0.5, 3.0  # seconds: between looks at the cluster, and until it is mentioned
+_KEPT = 8  # simulators on a worker, for sweeps that share it
+_simulators: OrderedDict[str, Any] = OrderedDict()
+
+
+class ClusterError(RuntimeError):
+    """The cluster failed. What was counted until then is kept."""
 
 
 class Local:
-    def prepare(self, settings: Settings) -> dict[str, str]:
-        return batches.prepare(settings)
+    def prepare(self, study: Study, probe_at: float) -> tuple[dict[str, str], Probe]:
+        """The package versions and the probe. It checks the detectors' settings on the way."""
+        memory.check_fits(study.settings)
+        from . import batches
 
-    def batches(self, settings: Settings, ebno_db: float, indices: range) -> Batches:
-        return (batches.run_batch(settings, ebno_db, index) for index in indices)
+        self._simulator = batches.Simulator(study)
+        return batches.versions(), self._simulator.probe(probe_at)
+
+    def batches(self, ebno_db: float, spans: Iterable[Span]) -> Batches:
+        return (self._simulator.run(ebno_db, *span) for span in spans)
+
+
+def _on_worker(key: str, parcel: bytes, probe_at: float, *batch: Any) -> tuple[Any, ...]:
+    """The versions, the probe, and the counts of a batch if one is given."""
+    from distributed import get_worker
+
+    from . import batches
+
+    if key not in _simulators:
+        study = pickle.loads(parcel)  # which this sweep's own client made
+        memory.check_fits(study.settings, get_worker().memory_manager.memory_limit)
+        simulator = batches.Simulator(study)
+        _simulators[key] = simulator, simulator.probe(probe_at)
+    simulator, probe = _simulators[key]
+    _simulators.move_to_end(key)
+    while len(_simulators) > _KEPT:
+        _simulators.popitem(last=False)
+    return batches.versions(), probe, simulator.run(*batch) if batch else None
 
 
 class Cluster:
@@ -27,48 +69,119 @@ class Cluster:
     So a point stops at the same batch as in a local run. Dask repeats the batches of a lost worker.
     """
 
-    def __init__(self, client: Any) -> None:
-        self._client = client
-        self._versions: dict[str, str] = {}
+    def __init__(self, client: Any, timeout: float) -> None:
+        self._client, self._timeout = client, timeout
 
-    def prepare(self, settings: Settings) -> dict[str, str]:
-        self._versions = self._client.submit(batches.prepare, settings, pure=False).result()
-        return self._versions
+    def prepare(self, study: Study, probe_at: float) -> tuple[dict[str, str], Probe]:
+        import cloudpickle
 
-    def batches(self, settings: Settings, ebno_db: float, indices: range) -> Batches:
-        waiting = iter(indices)
+        try:
+            parcel = cloudpickle.dumps(study)
+        except (TypeError, pickle.PicklingError) as error:
+            raise ValueError(
+                f"`detectors` cannot be sent to the cluster ({error}). Save yours as a .keras "
+                "file, or leave `scheduler` out."
+            ) from error
+        key = hashlib.sha256(parcel + repr(probe_at).encode()).hexdigest()
+        with self._explained(), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            # As a task's result, unlike scattered data, it outlives the workers that hold it. Each
+            # worker fetches it once.
+            held = self._client.submit(bytes, parcel, key=f"study-{key}")
+            self._submit = functools.partial(
+                self._client.submit, _on_worker, key, held, probe_at, pure=False
+            )
+            self._versions, probe, _ = self._result(self._submit())
+        return self._versions, probe
+
+    def batches(self, ebno_db: float, spans: Iterable[Span]) -> Batches:
+        waiting = iter(spans)
         running: deque[Any] = deque()
         try:
             while True:
-                room = 2 * len(self._client.nthreads()) + 1 - len(running)
-                running.extend(
-                    self._client.submit(
-                        _on_worker, self._versions, settings, ebno_db, i, pure=False, priority=-i
+                with self._explained():
+                    room = max(2 * self._workers() + 1 - len(running), 0)
+                    for span in itertools.islice(waiting, room):
+                        running.append(self._submit(ebno_db, *span, priority=-span[0]))
+                    if not running:
+                        return
+                    versions, _, counts = self._result(running.popleft())
+                if versions != self._versions:
+                    raise ClusterError(
+                        "The workers of `scheduler` must all have the same packages, but found "
+                        f"{self._versions} and {versions}."
                     )
-                    for i in itertools.islice(waiting, max(room, 0))
-                )
-                if not running:
-                    return
-                yield running.popleft().result()
+                yield counts
         finally:
             running.clear()  # Dask drops a task once nothing refers to it
 
+    def _workers(self) -> int:
+        if self._client.status != "running":
+            raise ConnectionError
+        return len(self._client.nthreads())
 
-def _on_worker(
-    expected: dict[str, str], settings: Settings, ebno_db: float, index: int
-) -> tuple[Counts, ...]:
-    found = batches.prepare(settings)
-    if found != expected:
-        raise ValueError(
-            f"The workers of `scheduler` must all have the same packages, but found {expected} "
-            f"and {found}."
-        )
-    return batches.run_batch(settings, ebno_db, index)
+    def _result(self, future: Any) -> Any:
+        from distributed import wait
+
+        seen, said = time.monotonic(), False
+        while not future.done():
+            with contextlib.suppress(TimeoutError):
+                wait(future, _POLL)
+            if future.done() or self._workers():
+                seen, said = time.monotonic(), False
+            elif time.monotonic() - seen > self._timeout:
+                raise ClusterError(
+                    f"The cluster has had no worker for {self._timeout:g} s. Start one, or raise "
+                    "`worker_timeout`."
+                )
+            elif time.monotonic() - seen > min(_PATIENCE, self._timeout / 4) and not said:
+                said = True
+                tqdm.write(
+                    f"The cluster has no worker. Waiting up to {self._timeout:g} s for one.",
+                    sys.stderr,
+                )
+        return future.result()
+
+    @contextlib.contextmanager
+    def _explained(self) -> Iterator[None]:
+        from distributed import KilledWorker
+
+        try:
+            yield
+        except ClusterError:
+            raise
+        except KilledWorker as error:
+            raise ClusterError(
+                "A batch ended every worker that took it, most likely at Dask's memory limit. "
+                "Give the workers more memory, or begin anew with a smaller `batch_size`."
+            ) from error
+        except ImportError as error:
+            raise ClusterError(
+                f"A worker lacks a package ({error}). Install sionna_odemmse, and whatever your "
+                "detectors need, on every worker."
+            ) from error
+        except (Exception, CancelledError) as error:
+            if "deserialization of the task graph" in str(error):
+                raise ClusterError(
+                    "The scheduler cannot read the sweep's tasks. Install the same sionna_odemmse "
+                    "and Dask there as here."
+                ) from error
+            if self._client.status == "running" and not _is_lost_connection(error):
+                raise
+            raise ClusterError("The connection to `scheduler` was lost. Start it again.") from error
+
+
+def _is_lost_connection(error: BaseException) -> bool:
+    from distributed.comm import CommClosedError
+
+    timed_out = isinstance(error, OSError) and "trying to connect" in str(error)
+    return timed_out or isinstance(error, ConnectionError | CommClosedError | CancelledError)
 
 
 @contextlib.contextmanager
-def executor(scheduler: Any) -> Iterator[Local | Cluster]:
-    """`scheduler` is None, a Dask client, or an address to connect to for the duration."""
+def executor(running: Running) -> Iterator[Local | Cluster]:
+    """The scheduler is None, a Dask client, or an address to connect to for the duration."""
+    scheduler = running.scheduler
     if scheduler is None:
         yield Local()
         return
@@ -79,7 +192,7 @@ def executor(scheduler: Any) -> Iterator[Local | Cluster]:
             '`scheduler` needs Dask. Install it with: pip install "dask[distributed]"'
         ) from error
     if isinstance(scheduler, Client):
-        yield Cluster(scheduler)
+        yield Cluster(scheduler, running.worker_timeout)
         return
     if not isinstance(scheduler, str) or not scheduler:
         raise TypeError(f"`scheduler` must be an address or a Dask Client, but got {scheduler!r}.")
@@ -91,4 +204,4 @@ def executor(scheduler: Any) -> Iterator[Local | Cluster]:
             f"failed: {error}"
         ) from error
     with contextlib.closing(client):
-        yield Cluster(client)
+        yield Cluster(client, running.worker_timeout)

@@ -19,6 +19,20 @@ class Counts(NamedTuple):
     symbol_squares: int = 0
     block_errors: int = 0
     block_squares: int = 0
+    # What the first stored format lacks. A `_shared` field sums the product of each frame's error
+    # count with that of the first detector, over the `paired` frames.
+    paired: int = 0
+    bit_shared: int = 0
+    symbol_shared: int = 0
+    block_shared: int = 0
+    reported: int = 0  # vectors whose convergence is known
+    unconverged: int = 0
+    unstable: int = 0
+    nanoseconds: int = 0  # in the detector, for the `paired` frames
+
+    @property
+    def all_frames(self) -> int:
+        return self.frames + self.nan_frames
 
     def plus(self, other: "Counts") -> "Counts":
         return Counts(*(a + b for a, b in zip(self, other, strict=True)))

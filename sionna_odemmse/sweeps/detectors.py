@@ -5,6 +5,7 @@ import importlib
 from typing import Any
 
 from .. import _checks
+from ..circuit import Circuit
 from ..schedules import ExponentialSchedule, InverseSchedule
 
 LAYERS = {
@@ -21,9 +22,12 @@ BASELINES = {
     "mf": (),
     "ep": ("l", "beta"),
     "pic": ("num_iter", "demapping_method"),
+    "kbest": ("k",),
+    "ml": ("demapping_method",),
 }
+_DEFAULT_K, _MAX_CANDIDATES = 32, 2**16
 
-_SCHEDULES = {schedule.__name__: schedule for schedule in (InverseSchedule, ExponentialSchedule)}
+_OBJECTS = {kind.__name__: kind for kind in (InverseSchedule, ExponentialSchedule, Circuit)}
 _SET_BY_SWEEP = (
     "output",
     "hard_out",
@@ -36,15 +40,45 @@ _SET_BY_SWEEP = (
 _WORDS = {"true": True, "false": False, "none": None}
 
 
+class _Paths(int):
+    """K-best takes `np.minimum` of k and a number of candidates beyond NumPy's integers."""
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+        if ufunc.__name__ == "minimum":
+            return _Paths(min(inputs))
+        return getattr(ufunc, method)(*(int(x) if x is self else x for x in inputs), **options)
+
+
+def name_of(text: str) -> str:
+    return text.partition(":")[0].strip().lower()
+
+
+def candidates(text: str, streams: int, bits: int) -> int:
+    """The vectors that a search holds at once for each received one; 0 if there is no search."""
+    if name_of(text) == "kbest":
+        return _checks.integer("k", parse(text)[1].get("k", _DEFAULT_K)) * 2**bits
+    return int(2 ** (bits * streams)) if name_of(text) == "ml" else 0
+
+
+def check_fit(text: str, streams: int, antennas: int, bits: int) -> None:
+    """Refuse at once what one of Sionna's detectors cannot do."""
+    if name_of(text) in ("zf", "kbest") and streams > antennas:
+        raise ValueError(
+            f"`detectors`: {text!r} needs at least as many antennas as streams, but has {antennas} "
+            f"for {streams}. Leave it out."
+        )
+    if (count := candidates(text, streams, bits)) > _MAX_CANDIDATES:
+        raise ValueError(
+            f"`detectors`: {text!r} would search 2^{count.bit_length() - 1} candidates for each "
+            f"vector, but only {_MAX_CANDIDATES} fit. Take kbest with a smaller k, fewer streams "
+            "or a smaller `modulation`."
+        )
+
+
 def parse(text: str) -> tuple[str, dict[str, Any]]:
     """The name and the keyword arguments."""
-    if not isinstance(text, str):
-        raise TypeError(
-            f'`detectors` must hold text such as "rkcd:num_iter=8", but got {text!r}. To simulate '
-            "a layer instance, use MIMOLink."
-        )
-    name, _, arguments = text.partition(":")
-    name = _checks.choice("detectors", name.strip().lower(), [*LAYERS, *BASELINES])
+    arguments = text.partition(":")[2].strip()
+    name = _checks.choice("detectors", name_of(text), [*LAYERS, *BASELINES])
     try:
         positional, options = _arguments(ast.parse(f"f({arguments})", mode="eval").body)
         if positional:
@@ -74,31 +108,39 @@ def _value(node: ast.expr) -> Any:
         return _WORDS.get(node.id.lower(), node.id)
     if isinstance(node, ast.Call):
         positional, options = _arguments(node)
-        kind = _checks.choice("schedule", ast.unparse(node.func), _SCHEDULES)
-        return _SCHEDULES[kind](*positional, **options)
+        kind = _checks.choice("a setting", ast.unparse(node.func), _OBJECTS)
+        return _OBJECTS[kind](*positional, **options)
     try:
         return ast.literal_eval(node)
     except ValueError:
         raise ValueError(f"{ast.unparse(node)} is not a plain value") from None
 
 
-def build(text: str, output: str, kind: str, bits: int, precision: str) -> Any:
-    """The detector, with soft output. This loads TensorFlow."""
-    from sionna.phy.mimo import EPDetector, LinearDetector, MMSEPICDetector
+def build(text: str, output: str, kind: str, bits: int, precision: str, streams: int = 0) -> Any:
+    """The detector, with soft output where it has that. This loads the framework."""
+    from sionna.phy import mimo
 
     name, options = parse(text)
     shared = {"num_bits_per_symbol": bits, "precision": precision}
     try:
         if name in ("lmmse", "zf", "mf"):
-            return LinearDetector(name, output, "app", kind, **shared)
+            return mimo.LinearDetector(name, output, "app", kind, **shared)
         if name == "pic":
             options = {"demapping_method": "app", **options}
-            return MMSEPICDetector(output, constellation_type=kind, **shared, **options)
+            return mimo.MMSEPICDetector(output, constellation_type=kind, **shared, **options)
+        if name == "kbest":
+            k = _Paths(min(options.get("k", _DEFAULT_K), 2 ** (bits * streams)))
+            return mimo.KBestDetector(
+                output, streams, k, kind, hard_out=output == "symbol", **shared
+            )
+        if name == "ml":
+            method = options.get("demapping_method", "app")
+            return mimo.MaximumLikelihoodDetector(output, method, streams, kind, **shared)
         if name == "ep":
             if kind != "qam":
                 raise ValueError("Sionna's EP detector takes only QAM.")
             _checks.integer("l", options.get("l", 1))
-            return EPDetector(output, **shared, **options)
+            return mimo.EPDetector(output, **shared, **options)
         layer = getattr(importlib.import_module("sionna_odemmse"), LAYERS[name])
         return layer(output, constellation_type=kind, **shared, **options)
     except (ValueError, TypeError, AssertionError) as error:

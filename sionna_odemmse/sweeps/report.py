@@ -4,6 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._files import one_line
+from ..links.models import STORED
 from .settings import Settings
 
 if TYPE_CHECKING:
@@ -29,24 +31,64 @@ def _cell(row: Row, rate: str) -> str:
     return text + "!" * bool(row["nan_frames"])
 
 
-def table(settings: Settings, rows: list[Row]) -> str:
+def _aligned(cells: list[list[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return ["  ".join(map(str.rjust, line, widths)) for line in cells]
+
+
+def _summary(lines: list[Row]) -> list[str]:
+    def decibels(line: Row, key: str, sign: str) -> str:
+        if line[key] is None:
+            return "-"
+        return f"{round(line[key], 2) + 0:{sign}.2f} ± {line[f'{key}_high'] - line[key]:.2f}"
+
+    shares = ["unconverged"] + ["unstable"] * any(line["unstable"] for line in lines)
+    cells = [["detector", "Eb/N0 [dB]", "to the first [dB]", "µs a vector", *shares]]
+    for line in lines:
+        time = "-" if line["seconds"] is None else f"{1e6 * line['seconds']:.2f}"
+        cells.append(
+            [
+                one_line(line["detector"]),
+                decibels(line, "ebno_db", ""),
+                decibels(line, "gap_db", "+"),
+                time,
+            ]
+        )
+        cells[-1] += ["-" if line[x] is None else f"{100 * line[x]:.3g} %" for x in shares]
+    return _aligned(cells)
+
+
+def _caveat(settings: Settings) -> str:
+    """What the intervals leave out."""
+    if not settings.channel.startswith(STORED):
+        return ""
+    count = settings.channel.removeprefix(STORED).split("x")[0]
+    return f"The intervals hold for this set of {count} stored channels alone."
+
+
+def table(settings: Settings, rows: list[Row], summary: list[Row], target: float, of: str) -> str:
     lines = [settings.describe()]
     for rate in _rates(settings):
-        cells = [["Eb/N0 [dB]", "frames", *settings.detectors]]
+        cells = [["Eb/N0 [dB]", "frames", *map(one_line, settings.labels)]]
         for ebno_db in settings.ebno_db:
             here = [row for row in rows if row["ebno_db"] == ebno_db]
             frames = here[0]["frames"] + here[0]["nan_frames"]
             cells.append([f"{ebno_db:g}", str(frames), *(_cell(row, rate) for row in here)])
-        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-        lines += ["", _title(settings, rate)]
-        lines += ["  ".join(map(str.rjust, line, widths)) for line in cells]
+        lines += ["", _title(settings, rate), *_aligned(cells)]
+    lines += ["", f"At a {of.upper()} of {target:g}, with 95 % intervals", *_summary(summary)]
     shown = [_cell(row, rate) for row in rows for rate in _rates(settings)]
     notes = []
     if any(cell.startswith("<") for cell in shown):
         notes.append("<  no error seen: the upper end of the 95 % interval")
     if any(cell.startswith("-") for cell in shown):
         notes.append("-  not measured")
-    notes += [f"!  {note}" for note in nan_notes(rows)]
+    if any(line["ebno_db"] is None for line in summary):
+        notes.append("-  as an Eb/N0: no two points with errors enclose the target")
+    if any(line["unstable"] for line in summary):
+        notes.append("A frame with an unstable circuit counts as wholly wrong.")
+    notes += [f"!  {note}" for note in nan_notes(rows)] + [_caveat(settings)] * bool(
+        _caveat(settings)
+    )
     return "\n".join([*lines, "", *notes] if notes else lines)
 
 
@@ -55,7 +97,8 @@ def nan_notes(rows: list[Row]) -> list[str]:
     for row in rows:
         totals[row["detector"]] = totals.get(row["detector"], 0) + row["nan_frames"]
     return [
-        f"{name} gave NaN in {total} frames, which its rates leave out. Is its step size stable?"
+        f"{one_line(name)} gave NaN in {total} frames, which its rates leave out. Is its step "
+        "size stable?"
         for name, total in totals.items()
         if total
     ]
@@ -67,16 +110,20 @@ def figure(settings: Settings, rows: list[Row]) -> "Figure":
     rates = _rates(settings)
     result, axes = panels(1, len(rates), settings.describe())
     for ax, rate in zip(axes, rates, strict=True):
-        for index, name in enumerate(settings.detectors):
+        for index, name in enumerate(settings.labels):
             own = [row for row in rows if row["detector"] == name]
             _curve(ax, own, rate, index, len(settings.detectors))
         ax.set(xlabel="$E_b/N_0$ [dB]", ylabel=_title(settings, rate), yscale="log")
-    handles, labels = axes[0].get_legend_handles_labels()
+    handles = axes[0].lines[::2]  # each curve is followed by its upper limits
+    labels = [str(line.get_label()) for line in handles]
     note = "Bars: 95 % intervals."
     if any(row[rate] is None and row["frames"] for row in rows for rate in rates):
         note += " Filled triangles: upper limits, where no error was seen."
     columns = max(1, min(len(labels), 90 // (max(map(len, labels)) + 8)))
-    result.legend(handles, labels, loc="outside lower center", ncols=columns, title=note)
+    note = f"{note}\n{_caveat(settings)}".strip()
+    legend = result.legend(handles, labels, loc="outside lower center", ncols=columns, title=note)
+    for text in legend.get_texts():
+        text.set_parse_math(False)
     return result
 
 
@@ -88,7 +135,12 @@ def _curve(ax: "Axes", rows: list[Row], rate: str, index: int, count: int) -> No
         for key in ("ebno_db", rate, f"{rate}_low", f"{rate}_high")
     )
     style, lost = nested_style(index, count), sum(row["nan_frames"] for row in rows)
-    ax.plot(x, value, label=rows[0]["detector"] + f" ({lost} NaN frames)" * bool(lost), **style)
+    ax.plot(
+        x,
+        value,
+        label=one_line(rows[0]["detector"]) + f" ({lost} NaN frames)" * bool(lost),
+        **style,
+    )
     ax.vlines(x, low, high, color=style["color"], linewidth=0.8)
     limits = np.where(np.isnan(value), high, np.nan)
     ax.plot(x, limits, "v", color=style["color"], markersize=style["markersize"], alpha=0.6)

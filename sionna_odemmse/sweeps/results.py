@@ -1,72 +1,55 @@
-"""A sweep's counts, and their file format."""
+"""What a sweep has found."""
 
-import dataclasses
-import json
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
+from .. import _checks
 from .._files import csv_bytes, write_atomically
-from . import report
+from . import answers, record, report
 from .counts import UNITS, Counts, rate
-from .settings import Settings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# A release that changes the layout raises this number, and migrates every earlier one on loading.
-FORMAT_VERSION = 1
-FORMAT_NAME = "sionna_odemmse.sweep"
-FILE_NAME = "sweep.json"
+
+def _share(count: float, total: int) -> float | None:
+    return count / total if total else None
 
 
-class Point(NamedTuple):
-    """The first `batches` batches of one Eb/N0 value, with counts for each detector."""
-
-    batches: int
-    counts: tuple[Counts, ...]
+def _with_interval(name: str, value: float | None, half: float = 0.0) -> dict[str, float | None]:
+    ends = (None, None) if value is None else (value - half, value + half)
+    return {name: value, f"{name}_low": ends[0], f"{name}_high": ends[1]}
 
 
 class SweepResult:
     """What `sweep` and `load_sweep` return."""
 
-    def __init__(
-        self, settings: Settings, versions: dict[str, str], points: list[Point] | None = None
-    ) -> None:
-        self._settings, self._versions = settings, versions
-        empty = Point(0, (Counts(),) * len(settings.detectors))
-        self._points = points or [empty] * len(settings.ebno_db)
+    def __init__(self, progress: record.Record) -> None:
+        self._record, self._settings = progress, progress.settings
 
     @property
     def settings(self) -> dict[str, Any]:
-        """The arguments of `sweep` that give these counts, defaults filled in."""
+        """The arguments of `sweep` that give these counts, defaults filled in.
+
+        Detectors and channels of your own appear as descriptions, each with a hash.
+        """
         return self._settings.as_dict()
 
     @property
     def versions(self) -> dict[str, str]:
-        """The versions of the packages that simulated it."""
-        return dict(self._versions)
+        """The versions of the packages that began it."""
+        return dict(self._record.versions[0])
+
+    @property
+    def all_versions(self) -> list[dict[str, str]]:
+        """Those, and the versions of every other installation that has added to it."""
+        return [dict(each) for each in self._record.versions]
 
     @property
     def complete(self) -> bool:
         """False for an interrupted sweep."""
-        return self._next_point() is None
-
-    def _finished(self, point: Point) -> bool:
-        first = point.counts[0]
-        return first.frames + first.nan_frames >= self._settings.frame_limit or all(
-            each.block_errors + each.nan_frames >= self._settings.target_errors
-            for each in point.counts
-        )
-
-    def _next_point(self) -> int | None:
-        """The point that needs batches. After one without any error, the rest are skipped."""
-        for index, point in enumerate(self._points):
-            if not self._finished(point):
-                return index
-            if not any(each.block_errors or each.nan_frames for each in point.counts):
-                break
-        return None
+        return self._record.next_point() is None
 
     def rows(self) -> list[dict[str, Any]]:
         """One dictionary for each detector and Eb/N0 value, as in the CSV file.
@@ -74,15 +57,16 @@ class SweepResult:
         A rate that was not measured is None, never 0.
         """
         return [
-            {"detector": name, "ebno_db": ebno_db, **self._row(point, point.counts[column])}
-            for column, name in enumerate(self._settings.detectors)
-            for ebno_db, point in zip(self._settings.ebno_db, self._points, strict=True)
+            {"detector": label, "ebno_db": ebno_db, **self._row(self._record.at(ebno_db), column)}
+            for column, label in enumerate(self._settings.labels)
+            for ebno_db in self._settings.ebno_db
         ]
 
-    def _row(self, point: Point, counts: Counts) -> dict[str, Any]:
-        if not point.batches:
+    def _row(self, point: record.Point, column: int) -> dict[str, Any]:
+        counts = point[column]
+        if not counts.all_frames:
             status = "not simulated"
-        elif not self._finished(point):
+        elif not self._record.finished(point):
             status = "interrupted"
         elif not counts.frames:
             status = "only NaN"
@@ -98,17 +82,67 @@ class SweepResult:
             value, low, high = rate(errors, squares, counts.frames, size)
             row |= {f"{unit}s": size * counts.frames, f"{unit}_errors": errors}
             row |= {name: value, f"{name}_low": low, f"{name}_high": high}
-        return row
+        return row | self._shares(counts)
 
-    def table(self) -> str:
-        """The rates as text."""
-        return report.table(self._settings, self.rows())
+    @staticmethod
+    def _shares(counts: Counts) -> dict[str, float | None]:
+        return {x: _share(getattr(counts, x), counts.reported) for x in ("unconverged", "unstable")}
+
+    def _goal(self, target: float | None, rate: str | None) -> tuple[float, str]:
+        rate = _checks.choice(
+            "rate", rate or ("bler" if self._settings.code else "ber"), UNITS.values()
+        )
+        target = (1e-2 if rate == "bler" else 1e-3) if target is None else target
+        return _checks.between("target", target, 0, 1), rate
+
+    def summary(self, target: float | None = None, rate: str | None = None) -> list[dict[str, Any]]:
+        """For each detector: the Eb/N0 at which `rate` is `target`, and more.
+
+        `rate` is "ber", "ser" or "bler". The default is a BER of 0.001, or with a code, a BLER of
+        0.01. `gap_db` is the distance to the first detector; both have 95 % intervals. `seconds` is
+        the detector's time for a vector, and `unconverged` and `unstable` are shares of the
+        vectors. What is not known is None.
+        """
+        (target, rate), settings = self._goal(target, rate), self._settings
+        unit = next(unit for unit, name in UNITS.items() if name == rate)
+        curves = list(zip(*map(self._record.at, settings.ebno_db), strict=True))
+        size = settings.units_per_frame[unit]
+        crossings = [answers.crossing(settings.ebno_db, x, unit, size, target) for x in curves]
+        lines, first = [], crossings[0]
+        for label, curve, found in zip(settings.labels, curves, crossings, strict=True):
+            line = {
+                "detector": label,
+                **_with_interval("ebno_db", None),
+                **_with_interval("gap_db", None),
+            }
+            if found is not None:
+                line |= _with_interval(
+                    "ebno_db", found.ebno_db, answers.half_width(found, curve, unit)
+                )
+            if found is not None and first is not None:
+                half = (
+                    0
+                    if found is first
+                    else answers.gap_half_width(found, curve, first, curves[0], unit)
+                )
+                line |= _with_interval("gap_db", found.ebno_db - first.ebno_db, half)
+            total = Counts(*map(sum, zip(*curve, strict=True)))
+            line["seconds"] = _share(
+                1e-9 * total.nanoseconds, total.paired * settings.vectors_per_frame
+            )
+            lines.append(line | self._shares(total))
+        return lines
+
+    def table(self, target: float | None = None, rate: str | None = None) -> str:
+        """The rates, and the `summary`, as text."""
+        goal = self._goal(target, rate)
+        return report.table(self._settings, self.rows(), self.summary(*goal), *goal)
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         write_atomically(Path(path), csv_bytes(self.rows()))
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
-        """The curves as a Matplotlib figure, which is also saved if `path` is given."""
+        """The curves as a Matplotlib figure, also saved if `path` is given: PNG, PDF or SVG."""
         from .._figures import save
 
         figure = report.figure(self._settings, self.rows())
@@ -116,65 +150,7 @@ class SweepResult:
             save(figure, Path(path))
         return figure
 
-    def _save(self, path: Path) -> None:
-        points = [
-            {"ebno_db": ebno_db, "batches": batches, "counts": [each._asdict() for each in counts]}
-            for ebno_db, (batches, counts) in zip(self._settings.ebno_db, self._points, strict=True)
-        ]
-        content = {
-            "format": FORMAT_NAME,
-            "format_version": FORMAT_VERSION,
-            "versions": self._versions,
-            "settings": self.settings,
-            "points": points,
-        }
-        write_atomically(path, json.dumps(content, indent=1).encode() + b"\n")
-
 
 def load_sweep(path: str | os.PathLike[str]) -> SweepResult:
     """Open a saved sweep, finished or not, from its folder or its ``sweep.json``."""
-    file = Path(path).expanduser()
-    file = file / FILE_NAME if file.is_dir() else file
-    if not file.is_file():
-        raise FileNotFoundError(f"`path` must be a sweep's folder or file, but {file} is missing.")
-    try:
-        content = json.loads(file.read_bytes())
-        if content["format"] != FORMAT_NAME:
-            raise ValueError(f"its format is {content['format']!r}")
-        if content["format_version"] <= FORMAT_VERSION:
-            return _from_content(content)
-    except (ValueError, TypeError, KeyError) as error:
-        raise ValueError(
-            f"{file} is not an intact {FILE_NAME} ({type(error).__name__}: {error}). Restore it, "
-            "or run the sweep again into another folder."
-        ) from error
-    raise ValueError(
-        f"{file} has format {content['format_version']}, but this sionna_odemmse reads formats up "
-        f"to {FORMAT_VERSION}. Upgrade the package."
-    )
-
-
-def _from_content(content: dict[str, Any]) -> SweepResult:
-    stored = {"passes": 1} | content["settings"]
-    settings = Settings(
-        **{field.name: stored[field.name] for field in dataclasses.fields(Settings)}
-    )
-    if any(stored[name] != value for name, value in settings.as_dict().items()):
-        raise ValueError("a setting has no value")
-    if tuple(point["ebno_db"] for point in content["points"]) != settings.ebno_db:
-        raise ValueError("its points are not those of its settings")
-    points = [
-        Point(
-            point["batches"],
-            tuple(Counts(*map(c.__getitem__, Counts._fields)) for c in point["counts"]),
-        )
-        for point in content["points"]
-    ]
-    for batches, counts in points:
-        frames = min(batches * settings.frames_per_batch, settings.frame_limit)
-        if len(counts) != len(settings.detectors) or not all(
-            each.frames + each.nan_frames == frames and all(type(x) is int and x >= 0 for x in each)
-            for each in counts
-        ):
-            raise ValueError("its counts do not match its settings")
-    return SweepResult(settings, dict(content["versions"]), points)
+    return SweepResult(record.load(path))

@@ -1,17 +1,18 @@
-"""Everything that decides a sweep's counts, checked and with its defaults filled in."""
+"""The options of a sweep, checked and with their defaults filled in."""
 
 import dataclasses
 import hashlib
 import json
 import math
-from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .. import _checks
-from ..links import coding
+from ..links import coding, models
 from . import detectors
+from .options import fraction, number_range, option
 
 MODULATIONS = {
     "bpsk": ("pam", 1),
@@ -23,8 +24,6 @@ MODULATIONS = {
     "256qam": ("qam", 8),
     "1024qam": ("qam", 10),
 }
-CHANNELS = ("rayleigh", "kronecker")
-KRONECKER_DEFAULT = 0.5
 
 _BATCH_BYTES = 2**27
 _MAX_VECTORS_PER_BATCH = 4096
@@ -32,26 +31,102 @@ _MAX_VECTORS_PER_BATCH = 4096
 
 @dataclasses.dataclass(frozen=True)
 class Settings:
-    """The arguments of `sweep`, which documents them. The field names are part of the format."""
+    """What a sweep stores. The fields' names and order are part of the format.
 
-    detectors: Sequence[str] = ("lmmse", "ode", "tode", "rkcd", "sor", "oamp")
-    num_streams: int = 8
-    num_rx_ant: int = 16
-    modulation: str = "16qam"
-    channel: str | None = None
-    tx_corr: float | None = None
-    rx_corr: float | None = None
-    coderate: float | None = None
-    code_length: int = coding.DEFAULT_LENGTH
-    ebno_db: Any = None
-    target_errors: int = 500
-    max_frames: int | None = None
-    batch_size: int | None = None
-    seed: int = 0
-    precision: str = "single"
-    passes: int = 1
+    Here `detectors` is text, or maps labels to text or descriptions, and `channel` is a name.
+    """
+
+    detectors: Any = option(
+        ("lmmse", "ode", "tode", "rkcd", "sor", "oamp"), str, "[LABEL=]NAME[:SETTINGS]",
+        f"any of {', '.join(detectors.LAYERS)}, with a layer's arguments as in "
+        f"rkcd:num_iter=8,damping=10; Sionna's {', '.join(detectors.BASELINES)}; or a .keras file",
+        many=True,
+    )  # fmt: skip
+    num_streams: Any = option(
+        None,
+        int,
+        "N",
+        "transmitted streams (default: 8, or those of your channels)",
+        flag="--streams",
+    )
+    num_rx_ant: Any = option(
+        None,
+        int,
+        "M",
+        "receive antennas (default: 16, or those of your channels)",
+        flag="--antennas",
+    )
+    modulation: str = option("16qam", str, "NAME", ", ".join(MODULATIONS))
+    channel: Any = option(
+        None, str, "NAME", ", ".join(models.NAMES) + " (default: from the correlations)"
+    )
+    tx_corr: Any = option(
+        None,
+        float,
+        "RHO",
+        "exponential correlation at the transmitter (kronecker with neither: 0.5)",
+    )
+    rx_corr: Any = option(None, float, "RHO", "the same at the receiver")
+    coderate: float | None = option(
+        None, fraction, "R", "rate of a 5G LDPC code, such as 1/2 (default: uncoded)"
+    )
+    code_length: int = option(coding.DEFAULT_LENGTH, int, "BITS", "length of a codeword")
+    ebno_db: Any = option(
+        None, number_range, "DB",
+        "Eb/N0 values; on the command line also a range such as -10:0:2, with both ends "
+        "(default: suits the link)",
+        flag="--ebno", many=True, free=True,
+    )  # fmt: skip
+    target_errors: int = option(
+        500,
+        int,
+        "COUNT",
+        "end a point when every detector has this many wrong vectors, or codewords if coded",
+        free=True,
+    )
+    max_frames: Any = option(
+        None, int, "COUNT",
+        "or after this many frames: vectors, or if coded, a codeword on each stream "
+        "(default: 100000, or 1000 if coded)",
+        free=True,
+    )  # fmt: skip
+    batch_size: Any = option(None, int, "FRAMES", "frames in a batch (default: suits the link)")
+    seed: int = option(0, int, "SEED", "seed of all samples")
+    precision: str = option("single", str, "NAME", "single or double")
+    passes: int = option(
+        1,
+        int,
+        "COUNT",
+        "turns of detector and decoder, for detectors that take a prior",
+        added=True,
+    )
+    k_factor_db: Any = option(None, float, "DB", "the K-factor of rician (default: 10)", added=True)
+    angles: Any = option(
+        None,
+        float,
+        "DEG",
+        "each stream's angle from broadside, for los and rician (default: random within 60)",
+        many=True,
+        added=True,
+    )
+    csi_error: float = option(
+        0.0,
+        float,
+        "SHARE",
+        "the error of the channel estimate, as a share of the channel's power",
+        added=True,
+    )
+    normalize: bool = option(
+        True,
+        bool,
+        "",
+        "scale your own channels, as one set, to unit mean power (default: yes)",
+        added=True,
+    )
 
     def __post_init__(self) -> None:
+        for name, default in (("num_streams", 8), ("num_rx_ant", 16)):
+            self._set(name, default if getattr(self, name) is None else getattr(self, name))
         for name in ("num_streams", "num_rx_ant", "code_length", "target_errors"):
             self._set(name, _checks.integer(name, getattr(self, name)))
         self._set("seed", _checks.integer("seed", self.seed, 0))
@@ -63,32 +138,17 @@ class Settings:
         elif self.code_length != coding.DEFAULT_LENGTH:
             raise ValueError("`code_length` needs a `coderate`, but got none.")
         self._set("passes", coding.checked_passes(self.passes, self.coderate))
-        self._settle_detectors()
-        self._settle_channel()
+        self._set(
+            "detectors",
+            dict(self.detectors) if isinstance(self.detectors, dict) else tuple(self.detectors),
+        )
+        for name, value in dataclasses.asdict(self.model).items():
+            self._set(name, value)
         self._settle_points()
         self._settle_sizes()
 
     def _set(self, name: str, value: Any) -> None:
         object.__setattr__(self, name, value)
-
-    def _settle_detectors(self) -> None:
-        texts = (self.detectors,) if isinstance(self.detectors, str) else self.detectors
-        texts = tuple(texts) if np.iterable(texts) else (texts,)
-        for text in texts:
-            detectors.parse(text)
-        if not texts or len(set(texts)) < len(texts):
-            raise ValueError(f"`detectors` must name each detector once, but got {list(texts)}.")
-        self._set("detectors", texts)
-
-    def _settle_channel(self) -> None:
-        given = {name: getattr(self, name) for name in ("tx_corr", "rx_corr")}
-        channel = self.channel or ("kronecker" if any(given.values()) else "rayleigh")
-        self._set("channel", _checks.choice("channel", channel, CHANNELS))
-        unset = channel == "kronecker" and set(given.values()) == {None}
-        for name, value in given.items():
-            if value and channel == "rayleigh":
-                raise ValueError(f"`{name}` is {value}, so `channel` must be kronecker.")
-            self._set(name, KRONECKER_DEFAULT if unset else _checks.correlation(name, value or 0))
 
     def _settle_points(self) -> None:
         given = self._useful_range() if self.ebno_db is None else np.ravel(self.ebno_db)
@@ -110,20 +170,48 @@ class Settings:
         if self.max_frames is None:
             self._set("max_frames", 1000 if self.coderate else 100_000)
         self._set("max_frames", _checks.integer("max_frames", self.max_frames))
-        if self.batch_size is None:
-            # Not from the free memory: the batch size decides the samples, on any machine.
-            vectors = min(_BATCH_BYTES // self._bytes_per_vector(), _MAX_VECTORS_PER_BATCH)
-            self._set("batch_size", max(vectors // self.vectors_per_frame, 1))
-        size = _checks.integer("batch_size", self.batch_size)
-        self._set("batch_size", min(size, self.frame_limit))
+        size = self._usual_batch_size() if self.batch_size is None else self.batch_size
+        self._set("batch_size", min(_checks.integer("batch_size", size), self.max_frames))
+
+    def _usual_batch_size(self) -> int:
+        """It decides the samples and names the folder, so it must never change for given settings.
+
+        It began as an estimate of the memory, but `memory` has its own, which may improve.
+        """
+        n, m, bits = self.num_streams, self.num_rx_ant, self.bits_per_symbol
+        words = 16 * m * n + 60 * n * n + 12 * n * 2**bits + 40 * (m + n)
+        words += n * bits * (4 * 2**bits + 100) * bool(self.coderate)
+        words += 12 * m * m * ("ep" in self.names)
+        words += max(detectors.candidates(x, n, bits) for x in self.descriptions) * (m + n) * 4
+        words += self.rays * 2 // self.vectors_per_frame
+        vectors = _BATCH_BYTES // (words * (4 if self.precision == "single" else 8))
+        return max(min(vectors, _MAX_VECTORS_PER_BATCH) // self.vectors_per_frame, 1)
 
     @property
-    def frame_limit(self) -> int:
-        return int(self.max_frames or 0)
+    def model(self) -> models.Model:
+        given = {
+            field.name: getattr(self, field.name) for field in dataclasses.fields(models.Model)
+        }
+        return models.Model.of(self.num_streams, **given)
 
     @property
-    def frames_per_batch(self) -> int:
-        return int(self.batch_size or 0)
+    def rays(self) -> int:
+        """Those of one frame of a 3GPP channel, over all pairs of antennas."""
+        return (
+            480 * self.num_streams * self.num_rx_ant * (self.channel in models.CELLS + models.CDL)
+        )
+
+    @property
+    def labels(self) -> list[str]:
+        return list(self.detectors)
+
+    @property
+    def descriptions(self) -> list[str]:
+        return list(self.detectors.values() if isinstance(self.detectors, dict) else self.detectors)
+
+    @property
+    def names(self) -> list[str]:
+        return [detectors.name_of(text) for text in self.descriptions]
 
     @property
     def bits_per_symbol(self) -> int:
@@ -147,34 +235,55 @@ class Settings:
             return {"bit": n * self.bits_per_symbol, "symbol": n, "block": 1}
         return {"bit": n * code.information, "symbol": n * self.vectors_per_frame, "block": n}
 
-    @property
-    def bytes_per_frame(self) -> int:
-        """An upper estimate of the working memory."""
-        return self._bytes_per_vector() * self.vectors_per_frame
-
-    def _bytes_per_vector(self) -> int:
-        n, m, bits = self.num_streams, self.num_rx_ant, self.bits_per_symbol
-        words = 16 * m * n + 60 * n * n + 12 * n * 2**bits + 40 * (m + n)
-        if self.coderate:
-            words += n * bits * (4 * 2**bits + 100)  # the demapper's sets and the decoder's edges
-        if any(detectors.parse(text)[0] == "ep" for text in self.detectors):
-            words += 12 * m * m
-        return words * (4 if self.precision == "single" else 8)
-
     def as_dict(self) -> dict[str, Any]:
         return json.loads(json.dumps(dataclasses.asdict(self)))
 
+    def binding(self) -> dict[str, Any]:
+        """The settings on which a batch's counts depend. The detectors' order is one of them."""
+        free = [field.name for field in dataclasses.fields(self) if field.metadata.get("free")]
+        found = {name: value for name, value in self.as_dict().items() if name not in free}
+        return found | {"detectors": list(zip(self.labels, self.descriptions, strict=True))}
+
     def folder_name(self) -> str:
-        named = {k: v for k, v in self.as_dict().items() if (k, v) != ("passes", 1)}
+        """An added option that has its default leaves the name as it was before."""
+        named = {k: v for k, v in self.as_dict().items() if k not in ADDED or v != ADDED[k]}
         digest = hashlib.sha256(json.dumps(named).encode()).hexdigest()[:8]
         return f"{self.num_streams}x{self.num_rx_ant}-{self.modulation}-{digest}"
 
     def describe(self) -> str:
-        channel = "i.i.d. Rayleigh"
-        if self.channel == "kronecker":
-            channel = f"Kronecker (tx {self.tx_corr:g}, rx {self.rx_corr:g})"
         code = "uncoded" if self.code is None else "LDPC {}/{}".format(*self.code)
         return (
             f"{self.num_streams} streams, {self.num_rx_ant} antennas, {self.modulation.upper()}, "
-            f"{channel}, {code}"
+            f"{self.model.describe()}, {code}" + f", {self.passes} passes" * (self.passes > 1)
         )
+
+
+ADDED = {x.name: x.default for x in dataclasses.fields(Settings) if x.metadata.get("added")}
+
+
+@dataclasses.dataclass(frozen=True)
+class Running:
+    """Where a sweep runs and what it writes. None of it is stored."""
+
+    out: Any = option(
+        None,
+        Path,
+        "DIR",
+        "folder to save in, resume from and extend "
+        "(the command's default: one for these settings in sweep-results)",
+    )
+    plot_format: str = option("png", str, "NAME", "png, pdf or svg")
+    scheduler: Any = option(
+        None, str, "ADDRESS", "a Dask scheduler to run batches on, or in Python a Client"
+    )
+    worker_timeout: float = option(
+        600.0, float, "SECONDS", "give up when the cluster has had no worker for this long"
+    )
+    progress: bool = option(True, bool, "", "show progress", flag="--quiet")
+
+    def __post_init__(self) -> None:
+        _checks.choice("plot_format", self.plot_format, ("png", "pdf", "svg"))
+        _checks.positive("worker_timeout", self.worker_timeout)
+
+
+OPTIONS = (*dataclasses.fields(Settings), *dataclasses.fields(Running))

@@ -8,13 +8,17 @@ raw `estimate`, summed over the streams. A 1-D array of times adds a last axis.
 from .continuous import asymptotic_mse, integrated_mse, mmse, ode_mse, tode_mse
 from .design import euler_iterations, grid_search, optimize_schedule, rkcd_iterations, settling_time
 from .discrete import euler_mse, rkcd_approximate_mse, rkcd_mse, rkcd_times
+from .hardware import circuit_mse, fewest_bits, largest_error, unstable_share
 
 __all__ = [
     "asymptotic_mse",
+    "circuit_mse",
     "euler_iterations",
     "euler_mse",
+    "fewest_bits",
     "grid_search",
     "integrated_mse",
+    "largest_error",
     "mmse",
     "ode_mse",
     "optimize_schedule",
@@ -24,4 +28,5 @@ __all__ = [
     "rkcd_times",
     "settling_time",
     "tode_mse",
+    "unstable_share",
 ]

@@ -44,12 +44,18 @@ class Flow:
         driven = np.concatenate([np.exp(-np.outer(part, kernel.lag)) @ weight for part in chunks])
         return np.exp(-rate * t - power * kernel.total), driven.reshape(rate.shape)
 
-    def at(self, t: ArrayLike) -> np.ndarray:
+    def gain(self, t: ArrayLike) -> np.ndarray:
+        """q(λ), for which the state is q(G)·b."""
         decay, driven = self._response(t, 1)
-        mse = self.modes.mse(self.start * decay + driven)
-        if self.analog_noise:
-            mse += self.analog_noise * self._response(t, 2)[1].sum(-1)
-        return mse
+        return self.start * decay + driven
+
+    def gathered(self, t: ArrayLike) -> np.ndarray:
+        """The variance of the analog noise in each mode."""
+        return self.analog_noise * self._response(t, 2)[1]
+
+    def at(self, t: ArrayLike) -> np.ndarray:
+        mse = self.modes.mse(self.gain(t))
+        return mse + self.gathered(t).sum(-1) if self.analog_noise else mse
 
     def over(self, t: ArrayLike, name: str = "t") -> np.ndarray:
         times = _checks.non_negative_array(name, t)

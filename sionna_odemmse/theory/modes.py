@@ -58,7 +58,7 @@ def checked_channel(h: ArrayLike) -> np.ndarray:
 
 def ratio(top: ArrayLike, bottom: np.ndarray, at_zero: ArrayLike) -> np.ndarray:
     """top / bottom, with its limit where a silent mode without noise makes that 0 / 0."""
-    return np.where(bottom > 0, top / np.where(bottom > 0, bottom, 1), at_zero)
+    return np.where(bottom != 0, top / np.where(bottom != 0, bottom, 1), at_zero)
 
 
 def start_gain(init: str) -> float:

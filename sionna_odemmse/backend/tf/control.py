@@ -22,6 +22,16 @@ def _under_xla() -> bool:
     return tf.__internal__.get_enclosing_xla_context() is not None
 
 
+def traced(function: Callable[..., T], autograph: bool = False) -> Callable[..., T]:
+    """The function as a graph. Others' code may need `autograph` for its control flow."""
+    return tf.function(function, autograph=autograph)
+
+
+def compiled(function: Callable[..., T]) -> Callable[..., T]:
+    """One of Sionna's decoders, as fast as it can be for many calls with one shape."""
+    return tf.function(function, jit_compile=True)
+
+
 def _shaped_like(value: T, template: T) -> T:
     return map_structure(lambda new, old: with_shape(new, old.shape), value, template)
 

@@ -20,6 +20,13 @@ def with_gradient(
     return attach(stop_gradient(value), *inputs)
 
 
+def gradients(loss: Callable[[], Tensor], weights: Sequence[Any]) -> list[Tensor]:
+    """Those of a scalar, by Keras weights."""
+    with tf.GradientTape() as tape:
+        value = loss()
+    return tape.gradient(value, weights)
+
+
 def value_and_slope(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor]:
     """An elementwise real function and its derivative."""
     with tf.GradientTape() as tape:

@@ -30,11 +30,11 @@ def on_cpu(
 ) -> list[Tensor]:
     """`portable(*inputs)`, computed on a CPU by the equivalent `function` of NumPy arrays.
 
-    Equal functions must have equal hashes. Gradients are those of `portable`. In a graph, both
-    must return one tensor: `tf.vectorized_map` fails on a choice with more.
+    Equal functions must have equal hashes. Gradients are those of `portable`. In a graph, ask
+    for one tensor where you can: `tf.vectorized_map` fails on a choice between lists of more.
     """
     if not tf.executing_eagerly():
-        values = [_in_graph(function, portable, [stop_gradient(x) for x in inputs])]
+        values = tf.nest.flatten(_in_graph(function, portable, [stop_gradient(x) for x in inputs]))
     elif all("CPU" in x.device for x in inputs):
         values = [tf.constant(x) for x in function(*map(np.asarray, inputs))]
     else:
@@ -50,20 +50,21 @@ def _in_graph(
     XLA and TFLite fold the first choice to `portable`. The second asks for a mark that only this
     process has set, since no other has the function.
     """
-    traced = tf.function(lambda *x: portable(*x)[0], autograph=False)
+    traced = tf.function(lambda *x: list(portable(*x)), autograph=False)
     traced = traced.get_concrete_function(*map(tf.TensorSpec.from_tensor, inputs))
     like = traced.structured_outputs
 
-    def hosted() -> Tensor:
+    def hosted() -> list[Tensor]:
         _, token = _registered(function)
-        (found,) = tf.raw_ops.PyFunc(input=inputs, token=token, Tout=[like.dtype])
-        found.set_shape(like.shape)
+        found = tf.raw_ops.PyFunc(input=inputs, token=token, Tout=[x.dtype for x in like])
+        for x, template in zip(found, like, strict=True):
+            x.set_shape(template.shape)
         return found
 
-    def elsewhere() -> Tensor:
+    def elsewhere() -> list[Tensor]:
         return traced(*inputs)
 
-    def on_a_cpu() -> Tensor:
+    def on_a_cpu() -> list[Tensor]:
         # Inlined, the operations of the branch that is not taken would cost as much as a kernel.
         apart = tf.function(elsewhere, autograph=False, experimental_attributes={"_noinline": True})
         marks = tf.raw_ops.StageSize(dtypes=[tf.int32], shared_name=_THIS_PROCESS)

@@ -9,6 +9,7 @@ import tensorflow as tf
 Tensor = Any
 DType = Any
 
+FRAMEWORK = tf
 int32, float64, boolean = tf.int32, tf.float64, tf.bool
 COMPLEX = {"single": tf.complex64, "double": tf.complex128}
 
@@ -23,7 +24,7 @@ concat, stack, fill = tf.concat, tf.stack, tf.fill
 eye, zeros, zeros_like, ones_like = tf.eye, tf.zeros, tf.zeros_like, tf.ones_like
 softmax, log_softmax, logsumexp = tf.nn.softmax, tf.nn.log_softmax, tf.reduce_logsumexp
 searchsorted, stop_gradient, log_sigmoid = tf.searchsorted, tf.stop_gradient, tf.math.log_sigmoid
-is_nan = tf.math.is_nan
+is_nan, round, sign, sin, cos = tf.math.is_nan, tf.round, tf.sign, tf.sin, tf.cos
 is_tensor, as_tensor, map_structure = tf.is_tensor, tf.convert_to_tensor, tf.nest.map_structure
 
 
@@ -122,6 +123,11 @@ def count(mask: Tensor) -> Tensor:
 def first_true(mask: Tensor, size: Any) -> Tensor:
     """`size` distinct indices into a 1-D mask, those of its true entries first."""
     return tf.math.top_k(cast(mask, tf.float32), size, sorted=False).indices
+
+
+def largest(x: Tensor, count: int) -> Tensor:
+    """The indices of the largest entries along the last axis."""
+    return tf.math.top_k(x, count).indices
 
 
 def scatter(x: Tensor, indices: Tensor, rows: Tensor) -> Tensor:

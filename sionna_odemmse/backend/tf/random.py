@@ -1,0 +1,25 @@
+"""Sionna's random generator, of which a process has one."""
+
+import contextlib
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from sionna.phy import config
+
+from .tensors import DType, Tensor
+
+
+def uniform(shape: Sequence[Any], dtype: DType) -> Tensor:
+    return config.tf_rng.uniform(shape, dtype=dtype)
+
+
+@contextlib.contextmanager
+def seeded(state: np.ndarray) -> Iterator[None]:
+    """Within, the generator starts from this state of three int64. The user's is kept."""
+    before = config.tf_rng.state.numpy()
+    try:
+        config.tf_rng.reset(state)
+        yield
+    finally:
+        config.tf_rng.reset(before)

@@ -1,0 +1,126 @@
+"""Which channel a link has, checked and with its defaults filled in. It loads no framework."""
+
+import dataclasses
+import hashlib
+from typing import Any
+
+import numpy as np
+
+from .. import _checks
+
+CELLS = ("umi", "uma")
+CDL = tuple(f"cdl-{letter}" for letter in "abcde")
+ARRAYS = ("rician", "los")
+NAMES = ("rayleigh", "kronecker", *ARRAYS, *CELLS, *CDL)
+KRONECKER_DEFAULT, RICIAN_DEFAULT_DB = 0.5, 10.0
+STORED = "data "  # how the name of a stored set of channels begins
+
+
+@dataclasses.dataclass(frozen=True)
+class Model:
+    """The fields are the arguments of `MIMOLink` and `sweep`, with a name for `channel`."""
+
+    channel: str
+    tx_corr: float
+    rx_corr: float
+    k_factor_db: float | None
+    angles: tuple[float, ...] | None
+    csi_error: float
+    normalize: bool
+
+    @classmethod
+    def of(cls, streams: int, **given: Any) -> "Model":
+        """The one place that checks these arguments, of which most may be None."""
+        sides = {name: given[name] for name in ("tx_corr", "rx_corr")}
+        name = given["channel"] or ("kronecker" if any(sides.values()) else "rayleigh")
+        stored = str(name).startswith(STORED)
+        if not stored:
+            name = str(name).lower()
+            name = _checks.choice("channel", "cdl-c" if name == "cdl" else name, NAMES)
+        owners = {"tx_corr": ("kronecker",), "rx_corr": ("kronecker",), "k_factor_db": ("rician",)}
+        for option, names in {**owners, "angles": ARRAYS}.items():
+            unset = given[option] is None or (option in sides and not given[option])
+            if name not in names and not unset:
+                raise ValueError(
+                    f"`{option}` is {given[option]}, so `channel` must be {' or '.join(names)}."
+                )
+        if name == "kronecker" and set(sides.values()) == {None}:
+            sides = dict.fromkeys(sides, KRONECKER_DEFAULT)
+        tx, rx = (_checks.correlation(side, value or 0) for side, value in sides.items())
+        k, angles = given["k_factor_db"], given["angles"]
+        if name == "rician":
+            k = _checks.between("k_factor_db", RICIAN_DEFAULT_DB if k is None else k, -100, 100)
+        if angles is not None:
+            angles = tuple(_checks.real("angles", x) for x in np.ravel(angles))
+            if len(angles) != streams:
+                raise ValueError(
+                    f"`angles` must hold one angle in degrees for each of the {streams} streams, "
+                    f"but has {len(angles)}."
+                )
+        error = _checks.non_negative("csi_error", given["csi_error"])
+        if error >= 1:
+            raise ValueError(
+                f"`csi_error` is a share of the channel's power and must be below 1, but got "
+                f"{error:g}. Write −20 dB as 0.01."
+            )
+        if not _checks.flag("normalize", given["normalize"]) and not stored:
+            raise ValueError("`normalize` applies only to channels of your own. Leave it out.")
+        return cls(name, tx, rx, k, angles, error, bool(given["normalize"]))
+
+    def describe(self) -> str:
+        where = "random angles"
+        if self.angles is not None:
+            where = ", ".join(f"{angle:g}°" for angle in self.angles)
+        text = {
+            "rayleigh": "i.i.d. Rayleigh",
+            "kronecker": f"Kronecker (tx {self.tx_corr:g}, rx {self.rx_corr:g})",
+            "rician": f"Rician (K = {self.k_factor_db or 0:g} dB, {where})",
+            "los": f"line of sight ({where})",
+            "umi": "3GPP UMi",
+            "uma": "3GPP UMa",
+            **{name: f"3GPP {name.upper()}" for name in CDL},
+        }.get(self.channel, "stored channels")
+        return text + f", CSI error {self.csi_error:g}" * bool(self.csi_error)
+
+
+def checked_data(channel: Any, subject: str = "`channel`") -> np.ndarray:
+    """A set of channels as a native complex array [samples, m, n], in the precision that it has."""
+    data = np.asarray(channel)
+    if data.dtype.kind not in "iufc" or data.ndim not in (2, 3) or not data.size:
+        raise ValueError(
+            f"{subject} must be a name, or numbers of shape [samples, antennas, streams], but got "
+            f"{data.dtype} of shape {data.shape}. Read a file with load_channels."
+        )
+    single = data.dtype.kind in "fc" and np.finfo(data.dtype).bits <= 32
+    data = np.ascontiguousarray(data, np.complex64 if single else np.complex128)
+    data = data.reshape(-1, *data.shape[-2:])
+    bad = np.flatnonzero(~np.isfinite(data).all((1, 2)))
+    if bad.size:
+        raise ValueError(
+            f"{subject} holds NaN or Inf in {bad.size} of its {len(data)} samples, first in number "
+            f"{bad[0]} (from 0). Leave those out."
+        )
+    if not data.any():
+        raise ValueError(f"{subject} holds only zeros.")
+    return data
+
+
+def split(channel: Any) -> tuple[str | None, np.ndarray | None]:
+    """The `channel` argument as a name and, if it is a set of channels, their data."""
+    if isinstance(channel, str) and channel.startswith(STORED):
+        raise ValueError(f"`channel` only names a set of channels: pass the array of {channel}.")
+    if channel is None or isinstance(channel, str):
+        return channel, None
+    data, digest = checked_data(channel), hashlib.sha256()
+    for part in np.array_split(data, data.size // 2**20 + 1):
+        digest.update((part.astype("<c16") + 0).tobytes())  # equal values, whatever their precision
+    return f"{STORED}{'x'.join(map(str, data.shape))} sha256:{digest.hexdigest()}", data
+
+
+def check_fit(data: np.ndarray, streams: int, antennas: int) -> None:
+    if data.shape[1] != antennas or data.shape[2] < streams:
+        raise ValueError(
+            f"`channel` has {data.shape[1]} antennas and {data.shape[2]} streams, but `num_rx_ant` "
+            f"is {antennas} and `num_streams` is {streams}. The antennas must agree, and the "
+            "streams must suffice: check those, and the order of the axes."
+        )

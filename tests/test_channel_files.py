@@ -1,0 +1,150 @@
+"""The same channels, saved in every way that their owners save them."""
+
+import pickle
+import subprocess
+import sys
+
+import h5py
+import numpy as np
+import pytest
+from scipy import io
+
+from sionna_odemmse import load_channels
+from sionna_odemmse.links import containers
+
+H = np.complex64(1e-7 * np.random.default_rng(0).normal(size=(6, 4, 3, 2)) @ [1, 1j])
+PLAIN, MATLAB = "sample,antenna,stream", "antenna,stream,sample"
+OTHERS = {"location": np.ones((3, 4, 6)), "fc": 3.5e9, "gain": 1j, "note": "text"}
+
+
+def npy(array):
+    return lambda file: np.save(file, array)
+
+
+def npz(save=np.savez, **arrays):
+    return lambda file: save(file, **arrays)
+
+
+def mat5(content, **options):
+    return lambda file: io.savemat(file, content, **options)
+
+
+def hdf5(content, matlab=False):
+    def save(file):
+        with h5py.File(file, "w", userblock_size=512 * matlab) as store:
+            for name, array in content.items():
+                if matlab and np.iscomplexobj(array):
+                    array = np.rec.fromarrays([array.real, array.imag], names="real,imag")
+                store.create_dataset(name, data=array.T if matlab else array, compression="gzip")
+        if matlab:
+            file.seek(0)
+            file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
+
+    return save
+
+
+PARTS, TURNED = np.stack([H.real, H.imag], 1), H.transpose(1, 2, 0)
+FILES = {
+    "npy": (npy(H), PLAIN),
+    "Fortran order, big-endian, double": (npy(np.asfortranarray(H.astype(">c16"))), PLAIN),
+    "parts": (npy(PARTS.astype(">f4")), "Samples, part, antennas, streams"),
+    "two sample axes": (
+        npy(H.reshape(2, 3, 4, 3).swapaxes(1, 2)),
+        ["sample", "antenna", "sample", "stream"],
+    ),
+    "npz": (npz(np.savez_compressed, Канал=H, meta=np.array({}), **OTHERS), PLAIN),
+    "npz with parts": (npz(h=PARTS, snr=np.arange(4.0), pilots=H[0]), "sample,part,antenna,stream"),
+    "v5": (mat5({"H": TURNED, **OTHERS}), MATLAB),
+    "v5 struct": (mat5({"run": {"inner": {"h": TURNED}, **OTHERS}}, do_compression=True), MATLAB),
+    "hdf5": (hdf5({"a/信道": H, "a/location": np.ones((6, 4, 3))}), PLAIN),
+    "v7.3": (hdf5({"run/H": TURNED, "#refs#/a": H, "snr": np.ones((1, 4))}, matlab=True), MATLAB),
+}
+each_file = pytest.mark.parametrize("kind", FILES)
+
+
+def saved(save, folder):
+    with (path := folder / "My Channels.DAT").open("w+b") as file:
+        save(file)
+    return path
+
+
+@each_file
+def test_all_load_alike(kind, tmp_path):
+    found = load_channels(saved(FILES[kind][0], tmp_path), axes=FILES[kind][1])
+    np.testing.assert_array_equal(found, H)
+    assert found.dtype.isnative
+
+
+@each_file
+def test_no_order_is_guessed(kind, tmp_path):
+    with pytest.raises(ValueError, match=r"of shape \(\d.*`axes`: for example .*antenna,stream"):
+        load_channels(saved(FILES[kind][0], tmp_path))
+
+
+@each_file
+@pytest.mark.parametrize("share", [0, 0.1, 0.5, 0.97])
+def test_a_truncated_file_is_called_so(kind, share, tmp_path):
+    path = saved(FILES[kind][0], tmp_path)
+    path.write_bytes(path.read_bytes()[: int(share * path.stat().st_size)])
+    with pytest.raises(ValueError, match="truncated"):
+        load_channels(path, axes=FILES[kind][1])
+
+
+def test_keys(tmp_path):
+    path = saved(mat5({"up": {"H": TURNED}, "down": {"H": 2 * TURNED, "one": H[0]}}), tmp_path)
+    np.testing.assert_array_equal(load_channels(path, "UP.h", MATLAB), H)
+    for axes in (MATLAB, "antenna,stream"):
+        np.testing.assert_array_equal(load_channels(path, "one", axes), H[:1])
+    for key in (None, "H"):
+        with pytest.raises(ValueError, match=r"several candidates: up/H .* down/H .*`key`"):
+            load_channels(path, key, MATLAB)
+    with pytest.raises(ValueError, match=r"`key` 'G' is not in it\. It holds up/H"):
+        load_channels(path, "G", MATLAB)
+
+
+class Trap:
+    def __reduce__(self):
+        return pytest.fail, ("It was unpickled.",)
+
+
+@pytest.mark.parametrize(
+    ("save", "axes", "message"),
+    [
+        (npy(np.array([Trap()])), PLAIN, "pickled"),
+        (npz(h=np.array([Trap()]), fc=1.0), PLAIN, "pickled"),
+        (lambda file: pickle.dump(Trap(), file), PLAIN, "pickled"),
+        (
+            npy(np.where(np.arange(6)[:, None, None] == 2, np.nan, H)),
+            PLAIN,
+            "NaN or Inf in 1 .* number 2",
+        ),
+        (npy(0 * H), PLAIN, "only zeros"),
+        (npy(H[:0]), PLAIN, "empty"),
+        (npy(H), "antenna,stream,part", "part in `axes` needs a real array"),
+        (npy(H), "antenna,antenna,sample", "antenna and stream once each"),
+        (lambda file: file.write(b"1,2\n3,4\n"), PLAIN, "no .npy, .npz, HDF5 or MATLAB"),
+    ],
+)
+def test_the_cause_is_named(save, axes, message, tmp_path):
+    with pytest.raises(ValueError, match=message):
+        load_channels(saved(save, tmp_path), axes=axes)
+
+
+@each_file
+def test_the_size_limit_needs_only_the_header(kind, tmp_path, monkeypatch):
+    path = saved(FILES[kind][0], tmp_path)
+    monkeypatch.setattr(containers, "MAX_BYTES", 500)
+    for owner, reader in (
+        (io, "loadmat"),
+        (containers.npy, "read_array"),
+        (h5py.Dataset, "__getitem__"),
+    ):
+        monkeypatch.setattr(owner, reader, lambda *_, **__: pytest.fail("It was read."))
+    with pytest.raises(ValueError, match="but the limit is"):
+        load_channels(path, axes=FILES[kind][1])
+
+
+def test_it_loads_no_framework(tmp_path):
+    code = f"import sys, sionna_odemmse as s; s.load_channels(sys.argv[1], axes={PLAIN!r})"
+    code += "; assert 'tensorflow' not in sys.modules"
+    subprocess.run([sys.executable, "-c", code, saved(npy(H), tmp_path)], check=True)
