@@ -16,13 +16,13 @@ from .tables import Row
 
 def _measure(name: str, batch: int, noise: str) -> Row:
     """In graph mode at (16, 64). Memory is resident memory, so that the kernel's counts too."""
-    import tensorflow as tf
+    from sionna_odemmse.backend import ops
 
     from .contenders import layer_for
     from .samples import draw
     from .timing import compiled, race
 
-    inputs = [tf.constant(x) for x in draw(16, 64, batch, 2.0, noise=noise).inputs]
+    inputs = [ops.as_tensor(x) for x in draw(16, 64, batch, 2.0, noise=noise).inputs]
     detect, process = compiled(layer_for(name, "bit"), "graph"), psutil.Process()
     timing = race({name: detect}, inputs)[name]
     sizes, done = [process.memory_info().rss], threading.Event()

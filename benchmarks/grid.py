@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import tensorflow as tf
 from sionna.phy.mimo import LinearDetector
 
 from sionna_odemmse import _figures
+from sionna_odemmse.backend import ops
 
 from .contenders import layer_for
 from .samples import Samples, draw, noise_for, scenario
@@ -38,10 +38,10 @@ def _entrants(n: int, m: int, bits: int) -> tuple[Peer, dict[str, Function]]:
     return Peer(LinearDetector("lmmse", "bit", "app", "qam", bits)), ours
 
 
-@tf.function
-def _floor(y: tf.Tensor, h: tf.Tensor, s: tf.Tensor) -> Any:
-    """One pass over the inputs, and the Gram product, by TensorFlow's own operations."""
-    return tf.reduce_sum(y), tf.reduce_sum(s), tf.matmul(h, h, adjoint_a=True)
+@ops.traced
+def _floor(y: Any, h: Any, s: Any) -> Any:
+    """One pass over the inputs, and the Gram product, by the framework's own operations."""
+    return ops.sum(y), ops.sum(s), ops.matmul(h, h, adjoint_a=True)
 
 
 def samples(n: int, m: int, batch: int, channel: str, noise: str, bits: int) -> Samples:

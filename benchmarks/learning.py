@@ -4,9 +4,8 @@ import time
 from collections.abc import Iterator
 from typing import Any
 
-import tensorflow as tf
-
 from sionna_odemmse import OAMPDetector, RKCDDetector
+from sionna_odemmse.backend import ops
 from sionna_odemmse.experiments.training import train
 
 from .samples import draw
@@ -23,10 +22,10 @@ def trained_and_untrained_ser(
         data = draw(n, m, 256, no, bits=bits, gain=m**-0.5, seed=step + 1)
         return data.x, data.y, data.h
 
-    detect = tf.function(layer, autograph=False)
-    before = fresh.ser(detect(*fresh.inputs)[0])
+    detect = ops.traced(layer)
+    before = fresh.ser(ops.to_numpy(detect(*fresh.inputs)[0]))
     train(layer, batch, no, steps)
-    return fresh.ser(detect(*fresh.inputs)[0]), before
+    return fresh.ser(ops.to_numpy(detect(*fresh.inputs)[0])), before
 
 
 def gains() -> Iterator[Row]:

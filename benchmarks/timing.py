@@ -1,11 +1,13 @@
-"""Times functions side by side, and finds the memory that they take."""
+"""Times functions side by side."""
 
 import time
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import keras
 import numpy as np
-import tensorflow as tf
+
+from sionna_odemmse.backend import environment, ops
 
 Function = Callable[..., Any]
 
@@ -21,19 +23,25 @@ class Timing(NamedTuple):
 
 def _call(function: Function, inputs: Sequence[Any]) -> tuple[float, Any]:
     began = time.perf_counter()
-    output = tf.nest.map_structure(np.asarray, function(*inputs))
+    output = keras.tree.map_structure(ops.to_numpy, function(*inputs))
     return time.perf_counter() - began, output
 
 
 def compiled(function: Function, mode: str) -> Function:
+    """On PyTorch, "graph" is plain execution, and "xla" stands for `torch.compile`."""
+    if environment.NAME == "torch":
+        if mode == "xla":
+            ops.FRAMEWORK.compiler.reset()  # or it would soon refuse to compile for another shape
+            function = ops.FRAMEWORK.compile(function, dynamic=False)
+        return lambda *inputs: function(*map(ops.as_tensor, inputs))
     if mode == "eager":
         return function
-    return tf.function(lambda *inputs: function(*inputs), jit_compile=mode == "xla")
+    return ops.FRAMEWORK.function(lambda *inputs: function(*inputs), jit_compile=mode == "xla")
 
 
 def race(contenders: Mapping[Any, Function], inputs: Sequence[Any]) -> dict[Any, Timing]:
     """The contenders take turns, so that a busy spell slows them all."""
-    inputs = [tf.convert_to_tensor(x) for x in inputs]
+    inputs = [ops.as_tensor(x) for x in inputs]
     first = {name: _call(function, inputs) for name, function in contenders.items()}
     times: dict[Any, list[float]] = {name: [] for name in contenders}
     for number in range(_ROUNDS):

@@ -4,10 +4,11 @@ import functools
 from typing import Any
 
 import numpy as np
-import tensorflow as tf
 from sionna.phy import channel, config, mapping, mimo, nr, ofdm
 from sionna.phy.channel import tr38901
 from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
+
+from sionna_odemmse.backend import ops
 
 CARRIER = 3.5e9
 BITS = 2
@@ -81,7 +82,7 @@ class Uplink:
                 CARRIER, "low", **ends, enable_pathloss=False, enable_shadow_fading=False
             )
 
-    def channels(self, batch: int) -> tf.Tensor:
+    def channels(self, batch: int) -> Any:
         """Frequency responses [batch, cell, antenna, user, stream, symbol, subcarrier]."""
         draws = batch * CELLS * USERS
         if isinstance(self._model, tr38901.UMi):
@@ -89,13 +90,13 @@ class Uplink:
             self._model.set_topology(*channel.gen_single_sector_topology(draws, USERS, "umi"))
         h = channel.GenerateOFDMChannel(self._model, self.grid, normalize_channel=True)(draws)
         if isinstance(self._model, tr38901.CDL):  # which has one user: draw each link apart
-            h = tf.reshape(h, [batch, CELLS, USERS, ANTENNAS, STREAMS, 14, 38])
-            h = tf.transpose(h, [0, 1, 3, 2, 4, 5, 6])
+            h = ops.reshape(h, [batch, CELLS, USERS, ANTENNAS, STREAMS, 14, 38])
+            h = ops.transpose(h, [0, 1, 3, 2, 4, 5, 6])
         gains = 10 ** (-ISOLATION_DB * (1 - self._served) / 20)
-        h = tf.reshape(h, [batch, CELLS, ANTENNAS, USERS, STREAMS, 14, 38])
-        return h * gains[:, None, :, None, None, None].astype(np.complex64)
+        h = ops.reshape(h, [batch, CELLS, ANTENNAS, USERS, STREAMS, 14, 38])
+        return h * ops.constant(gains[:, None, :, None, None, None], h.dtype)
 
-    def send(self, h: tf.Tensor, no: Any) -> tuple[tf.Tensor, tuple[Any, ...]]:
+    def send(self, h: Any, no: Any) -> tuple[Any, tuple[Any, ...]]:
         """The bits, and the arguments of an OFDM detector."""
         bits = self._source([h.shape[0], USERS, STREAMS, self._encoder.k])
         y = self._apply(self._place(self._mapper(self._encoder(bits))), h, no)

@@ -1,7 +1,7 @@
 """MIMO detectors for Sionna, as Keras layers.
 
 The methods are those of A. Nakai-Kasai and T. Wadayama, *Ordinary Differential Equation-based
-MIMO Signal Detection*. TensorFlow is loaded by the first name that needs it, so the command
+MIMO Signal Detection*. The framework is loaded by the first name that needs it, so the command
 line, `theory` and saved sweep results start at once.
 """
 
@@ -70,6 +70,5 @@ def __dir__() -> list[str]:
     return [*__all__, "__version__"]
 
 
-_environment.check_sionna()
-_environment.check_keras_backend()
+_environment.choose_keras_backend()
 _registry.announce_to_keras()

@@ -32,7 +32,7 @@ def announce_to_keras() -> None:
     """Register the stand-ins now if Keras is loaded, or else as soon as it is.
 
     The layers themselves cannot be imported at that moment: Keras is usually being imported by
-    TensorFlow, on behalf of a half-initialised Sionna.
+    the framework, on behalf of a half-initialised Sionna.
     """
 
     def register(keras: ModuleType) -> None:

@@ -4,13 +4,23 @@ os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 os.environ.setdefault("MPLBACKEND", "Agg")
 # The suite runs one process on each core.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("TF_NUM_INTRAOP_THREADS", "1")
 os.environ.setdefault("TF_NUM_INTEROP_THREADS", "1")
 
+import sionna_odemmse  # noqa: F401, which chooses the backend of Keras
+
+# isort: split
 import hypothesis
 import keras
 import pytest
 import sionna.phy
+
+from .line import TORCH
+
+collect_ignore = (
+    ["test_export.py", "test_graphs.py", "test_tensor_float.py"] if TORCH else ["test_torch.py"]
+)
 
 hypothesis.settings.register_profile(
     "seeded",
@@ -23,11 +33,18 @@ hypothesis.settings.register_profile(
 hypothesis.settings.load_profile("seeded")
 
 
+def _modes(item):
+    marks = item.iter_markers("parametrize")
+    return next((mark.args[1] for mark in marks if mark.args[0] == "mode"), ())
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """Compiling takes seconds, and so do eager properties: those variants are `slow`."""
-    for item in items:
+    for item in list(items):
         mode = getattr(getattr(item, "callspec", None), "params", {}).get("mode")
+        if TORCH and (mode == "xla" or (mode == "eager" and "graph" in _modes(item))):
+            items.remove(item)  # the graph variant runs eagerly there
         if mode == "xla" or (mode == "eager" and hypothesis.is_hypothesis_test(item.function)):
             item.add_marker(pytest.mark.slow)
 
@@ -36,6 +53,15 @@ def pytest_collection_modifyitems(items):
 def seeded():
     keras.utils.set_random_seed(0)
     sionna.phy.config.seed = 0
+
+
+@pytest.fixture(autouse=TORCH)
+def tensors_as_arrays(request, monkeypatch):
+    """`test_torch.py` sees PyTorch as users have it."""
+    from .line import read_tensors_as_arrays
+
+    if request.path.name != "test_torch.py":
+        read_tensors_as_arrays(monkeypatch)
 
 
 @pytest.fixture(params=["kernel", "portable"])

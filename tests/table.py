@@ -6,7 +6,6 @@ from unittest import mock
 
 import numpy as np
 import pytest
-import tensorflow as tf
 
 from sionna_odemmse import (
     JacobiSORDetector,
@@ -15,6 +14,8 @@ from sionna_odemmse import (
     RKCDDetector,
     TODEMMSEDetector,
 )
+
+from .line import in_mode
 
 LINEAR = {
     "ode": ODEMMSEDetector,
@@ -41,12 +42,6 @@ def make(name, output="equalized", bits=4, **options):
 def portable():
     """A context in which no call or trace uses a kernel."""
     return mock.patch.dict(os.environ, SIONNA_ODEMMSE_KERNEL="0")
-
-
-def in_mode(function, mode, signature=None):
-    if mode == "eager":
-        return function
-    return tf.function(function, signature, autograph=False, jit_compile=mode == "xla")
 
 
 @functools.cache

@@ -7,7 +7,6 @@ import warnings
 
 import numpy as np
 import pytest
-import tensorflow as tf
 from sionna.phy import nr
 from sionna.phy.mapping import Constellation
 from sionna.phy.mimo import StreamManagement
@@ -15,6 +14,7 @@ from sionna.phy.mimo import StreamManagement
 from benchmarks.samples import draw
 from sionna_odemmse import ExponentialSchedule, InverseSchedule, Schedule
 
+from .line import tensor, tensorflow_only
 from .table import LAYERS, MODES, in_mode, make
 
 Y, H, S = draw(3, 5, 4, 0.2).inputs
@@ -58,13 +58,14 @@ def test_wrong_values(name):
 
 
 @each_layer
+@tensorflow_only
 @pytest.mark.parametrize("mode", ["graph", "xla"])
 def test_a_value_that_only_the_graph_knows_gives_nan(name, mode):
     layer, s = make(name, "bit"), np.tile(S, (4, 1, 1))
     s[1] *= -1
     s[2, 0, 1] = s[2, 1, 0] = 5
     by_no, by_s = in_mode(lambda no, s: (layer(Y, H, no=no), layer(Y, H, s)), mode)(
-        tf.constant([0.2, -0.2, 0.0, np.nan]), s
+        tensor(np.float32([0.2, -0.2, 0.0, np.nan])), s
     )
     assert np.isnan(by_no).mean((1, 2)).tolist() == [0, 1, 0, 1]
     assert np.isnan(by_s).mean((1, 2)).tolist() == [0, 1, 1, 0]
@@ -120,9 +121,10 @@ def test_wrong_schedules_and_times():
 @pytest.mark.parametrize(
     ("version", "backend", "advice"),
     [
-        ("0.19.2", "tensorflow", 'found 0.19.2. Install it with: pip install "sionna>=1.2,<2"'),
-        ("2.0.0", "tensorflow", 'found 2.0.0. Install it with: pip install "sionna>=1.2,<2"'),
+        ("0.19.2", "tensorflow", 'found 0.19.2. Install one with: pip install "sionna>=1.2,<2"'),
+        ("3.0.0", "torch", "found 3.0.0. Install one with"),
         ("1.2.2", "torch", "'torch'. Set the environment variable KERAS_BACKEND=tensorflow"),
+        ("2.2.0", "jax", "'jax'. Set the environment variable KERAS_BACKEND=torch"),
     ],
 )
 def test_importing_in_the_wrong_environment(version, backend, advice, tmp_path):

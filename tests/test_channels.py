@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
-import tensorflow as tf
 from scipy import special
 
 from benchmarks.samples import gaussian, steering
 from sionna_odemmse import MIMOLink, cli, load_sweep, sweep
 
+from .line import TORCH, tensor, traced
 from .table import assert_mean, make
 
 DATA = 1e-7 * gaussian(np.random.default_rng(0), 5, 4, 3) * [1, 2, 3]
@@ -19,7 +19,7 @@ def seen(batch, ebno_db=0.0, n=2, **options):
 
     def detector(y, h, s):
         given.extend(x.numpy() for x in (y, h, s))
-        return tf.ones([len(y), n, 2])
+        return tensor(np.ones([len(y), n, 2], np.float32))
 
     bits, _ = MIMOLink(detector, n, 4, 2, **options)(batch, ebno_db)
     return *given, bits.numpy()
@@ -30,7 +30,7 @@ def test_every_model_has_unit_power_and_runs_in_a_graph(channel):
     h = seen(400, channel=channel)[1]
     assert np.mean(np.abs(h) ** 2) == pytest.approx(1, abs=4.5 / 400**0.5)
     link = MIMOLink(make("ode", "bit", 2), 2, 4, 2, channel=channel, coderate=0.5, code_length=100)
-    sent, decided = tf.function(link)(tf.constant(20), 30.0)
+    sent, decided = traced(link)(20 if TORCH else tensor(20), 30.0)
     assert np.mean(sent != decided) < 0.05
 
 

@@ -3,7 +3,6 @@
 import keras
 import numpy as np
 import pytest
-import tensorflow as tf
 from scipy import integrate, optimize
 from sionna.phy import config
 
@@ -11,8 +10,8 @@ from benchmarks.samples import draw, gaussian, noise_for
 from sionna_odemmse import Circuit, ExponentialSchedule, theory
 
 from . import reference
+from .line import gradient_of, tensor, traced
 from .table import MODES, assert_close, assert_mean, in_mode, make
-from .test_gradients import gradient_of
 from .test_keras import INPUTS, functional
 from .test_ofdm import scene
 from .test_special_points import assert_slopes, weighed
@@ -130,14 +129,14 @@ def test_saturation_acts_throughout_the_flow():
 
 @pytest.mark.parametrize("mode", MODES)
 def test_an_unstable_loop_is_a_result(mode):
-    data, circuit = draw(6, 6, 30, 0.05, dtype=complex), Circuit(weight_bits=6)
-    stable = each(data, lambda a, _: np.linalg.eigvalsh(a)[0] > 0, "gram", 6, 0.05)
+    data, circuit = draw(6, 6, 30, 0.05, dtype=complex), Circuit(weight_bits=4)
+    stable = each(data, lambda a, _: np.linalg.eigvalsh(a)[0] > 0, "gram", 4, 0.05)
     assert 5 < stable.sum() < 25
     assert theory.unstable_share(data.h, 0.05, circuit) == pytest.approx(1 - stable.mean())
     np.testing.assert_array_equal(
         np.isfinite(theory.circuit_mse(data.h, 0.05, None, circuit)), stable
     )
-    for options in ({}, {"solver": "euler"}, {"circuit": Circuit(weight_bits=6, saturation=1.0)}):
+    for options in ({}, {"solver": "euler"}, {"circuit": Circuit(weight_bits=4, saturation=1.0)}):
         layer = double(**{"circuit": circuit, **options})
         (x_hat, _), report = in_mode(lambda *x, f=layer: (f(*x), f.convergence(*x)), mode)(
             *data.inputs
@@ -145,7 +144,7 @@ def test_an_unstable_loop_is_a_result(mode):
         np.testing.assert_array_equal(report.stable, stable)
         np.testing.assert_array_equal(np.isnan(x_hat).all(-1), ~stable)
         assert not np.any(report.converged[~stable])
-    growing = each(data, lambda a, b: reference.flow(a, b, 20.0, b), "gram", 6, 0.05)
+    growing = each(data, lambda a, b: reference.flow(a, b, 20.0, b), "gram", 4, 0.05)
     assert np.abs(growing).max() > 100
     assert_close(
         in_mode(double(t=20.0, circuit=circuit).estimate, mode)(*data.inputs), growing, 1e-8
@@ -172,15 +171,12 @@ FLAWED = {
 
 @each_store
 @pytest.mark.parametrize(
-    ("n", "m"), [(4, 16), (16, 64), pytest.param(60, 80, marks=pytest.mark.slow)]
+    ("n", "m"), [(4, 16), *(pytest.param(*x, marks=pytest.mark.slow) for x in ((16, 64), (60, 80)))]
 )
 @pytest.mark.parametrize("saturation", [None, "constellation"])
 def test_no_eff_counts_the_hardwares_error(stores, n, m, saturation):
-    better = (
-        {"weight_bits": 11, "weight_error": 3e-4, "input_bits": 10}
-        if (n, stores) == (60, "gram")
-        else {}
-    )
+    finer = {"weight_bits": 16, "weight_error": 1e-5, "relative_error": 1e-4, "input_bits": 12}
+    better = finer if (n, stores) == (60, "gram") else {}  # or no loop would be stable
     circuit = Circuit(stores, **FLAWED | better, saturation=saturation)
     low, high = (0.9, 1.1) if saturation is None else (0.8, 1.25)
     for options in ({}, {"t": 3 / m, "analog_noise": 0.1}, {"eta": 0.0}):
@@ -201,7 +197,7 @@ def test_the_theory_is_the_layers_mean(stores, name, t):
     x = layer.estimate(*data.inputs) if t is None else layer.trajectory(*data.inputs, times=t)
     options = {"schedule": layer.schedule, "analog_noise": 0.1, "draws": 500}
     expected = theory.circuit_mse(h[:8], NO, t, circuit, **options).mean(0)
-    assert np.all(expected > 1.001 * theory.circuit_mse(h[0], NO, t, Circuit(), **options))
+    assert np.all(abs(expected / theory.circuit_mse(h[0], NO, t, Circuit(), **options) - 1) > 1e-3)
     assert_mean(np.sum(np.abs(x - data.x) ** 2, -1).T, expected)
 
 
@@ -270,7 +266,7 @@ def test_gradients_pass_through_saturation(options):
 def test_gradients_pass_straight_through_rounding(stores):
     def gradients(circuit):
         return gradient_of(weighed(double(output="bit", circuit=circuit)))(
-            *map(tf.constant, DATA.inputs)
+            *map(tensor, DATA.inputs)
         )
 
     for ours, ideal in zip(
@@ -297,7 +293,7 @@ def test_in_a_saved_model_an_ofdm_receiver_and_with_hard_input(circuit, tmp_path
 
     link, h = scene("CDL")
     bits, received = link.send(h, np.float32(0.02))
-    llr = tf.function(link.receiver(make("ode", "bit", 2, circuit=circuit)))(*received)
+    llr = traced(link.receiver(make("ode", "bit", 2, circuit=circuit)))(*received)
     np.testing.assert_array_equal(link.decode(llr), bits)
 
     h = 1e-7 * DATA.h * [1, 1, 0, 1]

@@ -5,6 +5,7 @@ import pytest
 
 from benchmarks.samples import draw, steering
 
+from .line import TORCH
 from .table import MODES, assert_mean, in_mode, make
 
 UNSTABLE = [
@@ -59,7 +60,7 @@ def test_unstable_settings_are_reported(name, options, argument, mode):
     y, h, s = draw(4, 8, 3, 0.5, gain=0.5).inputs
     h[1] *= 10
     detect = in_mode(make(name, **options), mode)
-    if mode == "eager":
+    if mode == "eager" or TORCH:
         with pytest.raises(ValueError, match=f"unstable on 1 channel.*`{argument}`"):
             detect(y, h, s)
     else:

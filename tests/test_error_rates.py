@@ -4,18 +4,18 @@ import itertools
 
 import numpy as np
 import pytest
-import tensorflow as tf
 from sionna.phy.mimo import lmmse_equalizer
 
 from benchmarks.samples import draw, noise_for
 
+from .line import traced
 from .table import LINEAR, SIZES, compiled
 
 
 @pytest.mark.parametrize(("n", "m"), SIZES)
 def test_ser_is_within_3_percent_of_lmmse(n, m):
     """Each modulation meets each channel, noise and error rate; the benchmark has a larger grid."""
-    lmmse = tf.function(lmmse_equalizer)
+    lmmse = traced(lmmse_equalizer)
     cases = [
         (0, "white", 8e-3),
         (0.7, "coloured", 0.2),

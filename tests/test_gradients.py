@@ -2,12 +2,13 @@
 
 import numpy as np
 import pytest
-import tensorflow as tf
 from sionna.phy.mapping import Constellation
 
 from benchmarks.learning import trained_and_untrained_ser
 from benchmarks.samples import draw, gaussian
+from sionna_odemmse.backend import ops
 
+from .line import gradient_of, tensor
 from .table import DETECTORS, assert_close, in_mode, make
 
 CASES = [
@@ -29,20 +30,10 @@ def loss_of(name, options):
 
     def loss(y, h, noise, points):
         constellation.points = points
-        llr = layer(y, h, noise) if noise.shape.rank == 2 else layer(y, h, no=noise)
-        return tf.reduce_sum(llr * np.random.default_rng(1).normal(size=llr.shape[1:]))
+        llr = layer(y, h, noise) if len(noise.shape) == 2 else layer(y, h, no=noise)
+        return ops.sum(llr * tensor(np.random.default_rng(1).normal(size=llr.shape[1:])))
 
     return loss
-
-
-def gradient_of(loss):
-    def gradient(*inputs):
-        with tf.GradientTape() as tape:
-            tape.watch(inputs)
-            value = loss(*inputs)
-        return [tf.convert_to_tensor(x) for x in tape.gradient(value, inputs)]
-
-    return gradient
 
 
 @pytest.mark.parametrize(("name", "options"), CASES)
@@ -53,7 +44,7 @@ def test_gradients_equal_finite_differences(name, options, case):
     h = 2 * np.stack([np.eye(5, 3), np.linalg.qr(data.h[1])[0]]) if "repeated" in case else data.h
     inputs = [data.y, h, data.s if case == "coloured" else np.array([0.8, 1.5]), data.points]
     loss = loss_of(name, options)
-    gradients = gradient_of(loss)(*map(tf.constant, inputs))
+    gradients = gradient_of(loss)(*map(tensor, inputs))
     assert all(np.isfinite(gradient).all() for gradient in gradients)
     for k, (value, gradient) in enumerate(zip(inputs, gradients, strict=True)):
         if k == 1 and "repeated" in case and options.get("num_iter") and name == "rkcd":
@@ -61,7 +52,7 @@ def test_gradients_equal_finite_differences(name, options, case):
         direction = gaussian(rng, *value.shape) if np.iscomplexobj(value) else np.ones(2)
         direction = direction + direction.conj().T if value is data.s else direction
         moved = ([*inputs[:k], value + x * direction, *inputs[k + 1 :]] for x in (1e-5, -1e-5))
-        ahead, behind = (float(loss(*map(tf.constant, each))) for each in moved)
+        ahead, behind = (float(loss(*map(tensor, each))) for each in moved)
         slope = np.vdot(gradient, direction).real
         assert slope == pytest.approx((ahead - behind) / 2e-5, rel=1e-3), k
 
@@ -71,8 +62,8 @@ def test_gradients_equal_finite_differences(name, options, case):
 )
 def test_compiled_gradients_with_a_dynamic_batch(name, mode):
     data = draw(3, 5, 4, 1.0, bits=2, noise="coloured", dtype=complex)
-    inputs = [tf.constant(x) for x in (*data.inputs, data.points)]
-    signature = [tf.TensorSpec(x, tf.complex128) for x in ([None, 5], [None, 5, 3], [5, 5], [4])]
+    inputs = [tensor(x) for x in (*data.inputs, data.points)]
+    signature = [(x, "complex128") for x in ([None, 5], [None, 5, 3], [5, 5], [4])]
     gradient = gradient_of(loss_of(name, {}))
     for found, expected in zip(
         in_mode(gradient, mode, signature)(*inputs), gradient(*inputs), strict=True

@@ -2,15 +2,17 @@
 
 import numpy as np
 import pytest
-import tensorflow as tf
 from sionna.phy import config
 from sionna.phy.mapping import Constellation, Mapper
 from sionna.phy.mimo import LinearDetector, lmmse_equalizer
 
 from benchmarks.samples import draw, gaussian
+from sionna_odemmse.backend import ops
 
+from .line import tensor, tensorflow_only, variable
 from .table import LAYERS, LINEAR, assert_close, in_mode, make
 
+equalize = in_mode(lmmse_equalizer, "eager")
 DATA = draw(3, 8, 12, 0.4)
 each_layer = pytest.mark.parametrize("name", LAYERS)
 
@@ -60,11 +62,12 @@ def test_outputs_are_those_of_linear_detector(name, precision, output, method, h
 def test_equalized_output_is_that_of_lmmse_equalizer(name, noise):
     data = draw(3, 8, 12, 0.4, noise=noise, dtype=complex)
     found = LAYERS[name]("equalized", precision="double")(*data.inputs)
-    for ours, sionnas in zip(found, lmmse_equalizer(*data.inputs, precision="double"), strict=True):
+    for ours, sionnas in zip(found, equalize(*data.inputs, precision="double"), strict=True):
         assert ours.dtype == sionnas.dtype
         assert_close(ours, sionnas, 1e-5)
 
 
+@tensorflow_only
 @each_layer
 @pytest.mark.parametrize("mode", ["graph", "xla"])
 @pytest.mark.parametrize("precision", ["single", "double"])
@@ -73,7 +76,7 @@ def test_compiled_with_a_dynamic_batch(name, mode, precision):
         make(name, "bit", precision=precision),
         {"single": "complex64"}.get(precision, "complex128"),
     )
-    signature = [tf.TensorSpec([None, *core], dtype) for core in ([8], [8, 3], [8, 8])]
+    signature = [([None, *core], dtype) for core in ([8], [8, 3], [8, 8])]
     function = in_mode(lambda y, h, s: layer(y, h, s), mode, signature)
     for noise in ("white", "diagonal", "coloured"):
         y, h, s = draw(3, 8, 70, 0.4, noise=noise, dtype=dtype).inputs
@@ -116,13 +119,13 @@ def test_batch_dimensions_broadcast(name, y_batch, h_batch, s_batch):
 @each_layer
 def test_every_way_to_give_the_noise_agrees(name):
     layer, (y, h, s) = make(name), DATA.inputs
-    expected = layer(tf.constant(y), tf.constant(h), tf.constant(s))
+    expected = layer(tensor(y), tensor(h), tensor(s))
     for found in (
         layer(y, h, 0.4),
         layer(y, h, s=np.float64(0.4)),
-        layer(y, h, tf.constant(0.4 + 0j)),
+        layer(y, h, tensor(np.array(0.4 + 0j))),
         layer(y, h, no=0.4),
-        layer(y, h, no=tf.Variable(0.4)),
+        layer(y, h, no=variable(0.4)),
         layer(y, h, no=np.full(12, 0.4)),
         layer(y, h, no=np.full((12, 1), 0.4)),
         layer(y, h, s.real),
@@ -130,7 +133,7 @@ def test_every_way_to_give_the_noise_agrees(name):
         layer(y.astype(complex), h.astype(complex), s.astype(complex)),
         layer(y.tolist(), h.tolist(), s.tolist()),
     ):
-        assert [x.dtype for x in found] == [tf.complex64, tf.float32]
+        assert [np.asarray(x).dtype for x in found] == [np.complex64, np.float32]
         assert_close(found[0], expected[0], 1e-3)
         assert_close(found[1], expected[1], 1e-3)
 
@@ -147,7 +150,7 @@ def test_a_variance_for_each_sample_and_a_real_channel(name):
 
 def test_a_float64_variance_keeps_its_digits():
     y, h, no = np.ones(1), np.ones((1, 1)), 1 / 3
-    for given in (no, np.array(no), tf.constant(no, tf.float64)):
+    for given in (no, np.array(no), tensor(np.array(no))):
         no_eff = make("ode", precision="double")(y, h, no=given)[1]
         np.testing.assert_allclose(no_eff, [no], 1e-14)
 
@@ -157,12 +160,12 @@ def test_one_small_entry_off_the_diagonal_counts(mode):
     y, h, s = draw(3, 8, 12, 0.4, noise="diagonal", dtype=complex).inputs
     s[7, 1, 6], s[7, 6, 1] = 1e-7j, -1e-7j
     found = in_mode(make("ode", precision="double"), mode)(y, h, s)[0]
-    assert_close(found, lmmse_equalizer(y, h, s, precision="double")[0], 1e-11)
+    assert_close(found, equalize(y, h, s, precision="double")[0], 1e-11)
 
 
 def test_precision_follows_sionnas_configuration(monkeypatch):
     monkeypatch.setattr(config, "precision", "double")
-    assert make("rkcd", "bit")(*DATA.inputs).dtype == tf.float64
+    assert make("rkcd", "bit")(*DATA.inputs).dtype == ops.float64
 
 
 @each_layer

@@ -8,13 +8,14 @@ import sys
 import keras
 import numpy as np
 import pytest
-import tensorflow as tf
 from sionna.phy import Block
 from sionna.phy.mapping import Constellation, Mapper
 
 from benchmarks.samples import draw
 from sionna_odemmse import ExponentialSchedule, RKCDDetector, Schedule, TODEMMSEDetector
+from sionna_odemmse.backend import ops
 
+from .line import TORCH, tensor, traced, variable
 from .table import LAYERS, assert_close, make
 
 DATA = draw(3, 6, 20, 0.2)
@@ -49,7 +50,10 @@ def test_functional_model(name, capsys):
     for spec, ours, wanted in zip(
         *map(keras.tree.flatten, (model.output, found, expected)), strict=True
     ):
-        assert (spec.shape, spec.dtype) == ((None, *wanted.shape[1:]), wanted.dtype.name)
+        assert (spec.shape, spec.dtype) == (
+            (None, *wanted.shape[1:]),
+            np.asarray(wanted).dtype.name,
+        )
         assert_close(np.reshape(ours, (20, -1)), np.reshape(wanted, (20, -1)), 5e-3)
     model.summary(line_length=160)
     assert LAYERS[name].__name__ in capsys.readouterr().out
@@ -87,7 +91,7 @@ def test_inside_a_sionna_block(name):
             return self.detector(y, h, no)
 
     block = Receiver()
-    assert_close(tf.function(block)(DATA.y, DATA.h, 0.2), block.detector(*DATA.inputs), 5e-3)
+    assert_close(traced(block)(DATA.y, DATA.h, 0.2), block.detector(*DATA.inputs), 5e-3)
 
 
 @each_layer
@@ -96,7 +100,7 @@ def test_config_is_complete(name):
         "symbol", "maxlog", "custom", None, custom(), False, "double", **OPTIONS[name]
     )
     config = json.loads(json.dumps(layer.get_config()))
-    assert set(inspect.signature(LAYERS[name]).parameters) - set(config) == {"kwargs"}
+    assert set(inspect.signature(LAYERS[name]).parameters) - set(config) == {"kwargs", "device"}
     again = LAYERS[name].from_config(config)
     assert json.loads(json.dumps(again.get_config())) == config
     np.testing.assert_array_equal(again(*DATA.inputs), layer(*DATA.inputs))
@@ -108,7 +112,7 @@ import sys
 import numpy as np
 model = keras.saving.load_model(sys.argv[1] + "/model.keras")
 inputs = list(np.load(sys.argv[1] + "/inputs.npz").values())
-np.savez(sys.argv[1] + "/outputs.npz", *model(inputs))
+np.savez(sys.argv[1] + "/outputs.npz", *map(keras.ops.convert_to_numpy, model(inputs)))
 """
 
 
@@ -144,9 +148,9 @@ def test_a_trained_constellation_and_a_users_schedule_are_saved(tmp_path):
             return self.level * t
 
     points = custom()
-    points.points = tf.Variable(points.points)
+    points.points = variable(points.points)
     model = functional(TODEMMSEDetector(constellation=points, schedule=Constant(0.7)))
-    points.points.assign_add(np.complex64([0.3, 0, 0.2j, 0]))
+    model.weights[0].assign_add(np.float32([[0.3, 0], [0, 0], [0, 0.2], [0, 0]]))
     model.save(tmp_path / "model.keras")
     loaded = keras.saving.load_model(tmp_path / "model.keras")
     expected = LAYERS["ode"](constellation=points, eta=0.9)(*DATA.inputs)
@@ -163,7 +167,7 @@ def test_a_config_from_a_later_release_is_refused():
 def test_complex_constants_are_saved_with_all_their_digits(name, precision, tmp_path):
     y, h, s = draw(3, 6, 20, 0.2, noise="coloured", dtype=complex).inputs
     received, layer = keras.Input((6,), dtype="complex128"), make(name, "bit", precision=precision)
-    outputs = [layer(received, h[0], s), layer(received, tf.constant(h[0]), no=0.2 + 0j)]
+    outputs = [layer(received, h[0], s), layer(received, tensor(h[0]), no=0.2 + 0j)]
     keras.Model(received, outputs).save(tmp_path / "model.keras")
     found = keras.saving.load_model(tmp_path / "model.keras")(y)
     np.testing.assert_array_equal(found, [layer(y, h[0], s), layer(y, h[0], 0.2)])
@@ -172,12 +176,14 @@ def test_complex_constants_are_saved_with_all_their_digits(name, precision, tmp_
 @each_layer
 def test_compute_output_shape(name):
     for layer in (make(name, "bit"), make(name, "symbol", hard_out=True), make(name)):
-        expected = tf.nest.map_structure(lambda x: str((None, *x.shape[1:])), layer(*DATA.inputs))
+        expected = keras.tree.map_structure(
+            lambda x: str((None, *x.shape[1:])), layer(*DATA.inputs)
+        )
         for found in (
             layer.compute_output_shape((None, 6), (None, 6, 3), (6, 6)),
             layer.compute_output_shape([(None, 6), (6, 3), (None, 6, 6)]),
             layer.compute_output_shape((None, 6), (6, 3), no_shape=(None, 1)),
-            layer.compute_output_shape(tf.TensorShape([None, 6]), (6, 3)),
+            layer.compute_output_shape([None, 6], (6, 3)),
         ):
             assert (
                 tuple(map(str, found)) if isinstance(expected, tuple) else str(found)
@@ -186,7 +192,7 @@ def test_compute_output_shape(name):
 
 def variable_points(points):
     constellation = Constellation("custom", 2, points)
-    constellation.points = tf.Variable(constellation.points)
+    constellation.points = variable(constellation.points)
     return constellation
 
 
@@ -194,7 +200,7 @@ def variable_points(points):
 def test_fit_and_load_weights_reach_a_constellations_variable(name, tmp_path):
     data = draw(3, 6, 1024, 2.0, bits=2)
     points = variable_points(data.points * 0.6 * np.exp(0.5j))
-    variable, options = points.points, {"num_iter": 2, "learnable": True} if name == "oamp" else {}
+    held, options = points.points, {"num_iter": 2, "learnable": True} if name == "oamp" else {}
     model = functional(LAYERS[name](constellation=points, **options))
     model.compile(
         keras.optimizers.Adam(keras.optimizers.schedules.CosineDecay(0.05, 48)),
@@ -202,12 +208,12 @@ def test_fit_and_load_weights_reach_a_constellations_variable(name, tmp_path):
         jit_compile=False,
     )
     model.fit([data.y, data.h, np.full((1024, 1), 2.0)], data.bits, 128, epochs=6, verbose=0)
-    assert np.abs(np.angle(variable / data.points)).max() < 0.15
+    assert np.abs(np.angle(np.asarray(held) / data.points)).max() < 0.15
     model.save_weights(tmp_path / "model.weights.h5")
     fresh = variable_points(np.ones(4, complex))
     other = functional(LAYERS[name](constellation=fresh, **options))
     other.load_weights(tmp_path / "model.weights.h5")
-    np.testing.assert_array_equal(fresh.points, variable)
+    np.testing.assert_array_equal(fresh.points, held)
     np.testing.assert_array_equal(other(INPUTS), model(INPUTS))
 
 
@@ -216,16 +222,22 @@ def test_the_weight_gets_the_mappers_share_of_the_gradient_too():
     points.normalize = True
     layers, mapper = [LAYERS[x](constellation=points) for x in LAYERS], Mapper(constellation=points)
     (weight,) = functional(*layers).trainable_weights
-    with tf.GradientTape() as tape:
-        x = mapper(np.random.default_rng(0).integers(0, 2, (20, 6)).astype(np.float32))
-        loss = layers[0](tf.linalg.matvec(DATA.h, x), DATA.h, 0.2)
-    real, whole = tape.gradient(loss, [weight, points.points])
+    bits = np.random.default_rng(0).integers(0, 2, (20, 6)).astype(np.float32)
+
+    def loss():
+        return ops.sum(layers[0]((tensor(DATA.h) @ mapper(bits)[..., None])[..., 0], DATA.h, 0.2))
+
+    if TORCH:
+        loss().backward()
+        real, whole = weight.value.grad, points.points.grad
+    else:
+        real, whole = ops.gradients(loss, [weight, points.points])
     assert_close(real.numpy() @ [1, 1j], whole, 1e-5)
 
 
 def test_points_that_become_a_variable_too_late_get_a_warning():
     layer = RKCDDetector(constellation=(points := custom()))
     layer(*DATA.inputs)
-    points.points = tf.Variable(points.points)
+    points.points = variable(points.points)
     with pytest.warns(UserWarning, match="Set them before you make the layer"):
         layer(*DATA.inputs)

@@ -7,13 +7,13 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-import tensorflow as tf
 from hypothesis import example, given
 from hypothesis import strategies as st
 
 from benchmarks.samples import draw, steering
 from sionna_odemmse.backend import ops
 
+from .line import TORCH, tensorflow_only
 from .table import LINEAR, assert_close, in_mode, make, portable
 
 SOLVERS = ("ode", "rkcd", "sor")
@@ -24,7 +24,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*reached max_iter:RuntimeWarnin
 @pytest.mark.parametrize("mode", ["eager", "graph"])
 def test_the_defaults_use_it_and_the_switch_turns_it_off(name, mode, launches):
     inputs = draw(3, 5, 7, 0.1).inputs
-    signature = [tf.TensorSpec(x, tf.complex64) for x in ([None, 5], [None, 5, 3], [5, 5])]
+    signature = [(x, "complex64") for x in ([None, 5], [None, 5, 3], [5, 5])]
 
     def detect(layer):
         return in_mode(lambda y, h, s: layer(y, h, s), mode, signature)(*inputs)
@@ -125,16 +125,18 @@ def test_vectors_that_share_a_channel_get_the_result_of_their_own_copy(count):
     np.testing.assert_array_equal(layer(y, h, s), layer(y, *copies))
 
 
-def test_it_takes_tensorflows_thread_setting(monkeypatch, launches):
-    monkeypatch.setattr(tf.config.threading, "get_intra_op_parallelism_threads", lambda: 5)
+def test_it_takes_the_frameworks_thread_setting(monkeypatch, launches):
+    setting = "tensorflow.config.threading.get_intra_op_parallelism_threads"
+    monkeypatch.setattr("torch.get_num_threads" if TORCH else setting, lambda: 5)
     make("ode")(*draw(2, 2, 1, 0.1).inputs)
     assert launches == [5]
 
 
+@tensorflow_only
 def test_shapes_that_only_the_running_graph_knows_are_checked():
     layer, (y, h, _) = make("ode"), draw(2, 3, 5, 0.1).inputs
-    signature = [tf.TensorSpec(x, tf.complex64) for x in ([None, 3], [None, 3, 2])]
-    with pytest.raises(tf.errors.InvalidArgumentError, match="broadcast"):
+    signature = [(x, "complex64") for x in ([None, 3], [None, 3, 2])]
+    with pytest.raises(ops.FRAMEWORK.errors.InvalidArgumentError, match="broadcast"):
         in_mode(lambda y, h: layer(y, h, 0.1), "graph", signature)(y[:3], h)
 
 
@@ -143,8 +145,8 @@ import sys, numpy as np
 {}
 from sionna_odemmse.kernels import job, launch, program
 h = np.random.default_rng(0).normal(size=(21, 5, 3)).astype(np.complex64)
-x_hat = launch.run(job.Job(job.CHOLESKY), 2, h.sum(-1), h, np.float32(1e-4))[0]
-assert abs(x_hat - 1).max() < 1e-2 and "tensorflow" not in sys.modules
+x_hat = launch.run(job.Job(job.CHOLESKY), 2, h.sum(-1), h, np.float32(1e-4))[0][0]
+assert abs(x_hat - 1).max() < 1e-2 and not {{"tensorflow", "torch"}} & set(sys.modules)
 print(sum(program.compiled(job.CHOLESKY, True).stats.cache_hits.values()))
 """
 READ_ONLY = """

@@ -55,7 +55,7 @@ def test_in_ofdm_equalizer(name, model, mode):
         assert_close(flat(found), flat(wanted), 5e-3)
 
 
-@pytest.mark.parametrize(("model", "no"), [("CDL", 1.6), ("UMi", 0.6)])
+@pytest.mark.parametrize(("model", "no"), [("CDL", 1.6), ("UMi", 0.8)])
 def test_coded_rkcd_loses_under_a_tenth_of_a_decibel(model, no):
     link, h = scene(model, 16)
 

@@ -5,7 +5,6 @@ import csv
 import keras
 import numpy as np
 import pytest
-import tensorflow as tf
 from scipy import optimize
 
 from sionna_odemmse import Circuit, cli, sweep, theory
@@ -66,15 +65,15 @@ def test_a_keras_file_on_the_command_line(tmp_path, capsys):
 
 
 def test_a_resumed_sweep_notices_changed_weights_and_code(tmp_path):
-    gain, layer = tf.Variable(1.0), make("ode", "bit", 2)
-    sweep({"a": lambda y, h, s: gain * layer(y, h, s)}, **ONCE, out=tmp_path)
+    gain, layer = keras.Variable(1.0), make("ode", "bit", 2)
+    sweep({"a": lambda y, h, s: gain.value * layer(y, h, s)}, **ONCE, out=tmp_path)
     more = {**ONCE, "ebno_db": [1], "out": tmp_path}
     with pytest.raises(ValueError, match="the detector 'a' has changed"):
-        sweep({"a": lambda y, h, s: gain * layer(y, h, 2 * s)}, **more)
-    assert len(sweep({"a": lambda y, h, s: layer(y, h, s) * gain}, **more).rows()) == 2
+        sweep({"a": lambda y, h, s: gain.value * layer(y, h, 2 * s)}, **more)
+    assert len(sweep({"a": lambda y, h, s: layer(y, h, s) * gain.value}, **more).rows()) == 2
     gain.assign(1.0001)
     with pytest.raises(ValueError, match="the weights or settings of 'a' were"):
-        sweep({"a": lambda y, h, s: gain * layer(y, h, s)}, **more)
+        sweep({"a": lambda y, h, s: gain.value * layer(y, h, s)}, **more)
 
 
 def test_labels_stay_plain_text(tmp_path):

@@ -2,13 +2,14 @@
 
 import numpy as np
 import pytest
-import tensorflow as tf
 from sionna.phy import config, nr, ofdm
 from sionna.phy.mimo import EPDetector, MMSEPICDetector, StreamManagement
 
 from benchmarks.samples import draw, gaussian
 from sionna_odemmse import MIMOLink, sweep
+from sionna_odemmse.backend import ops
 
+from .line import traced
 from .table import DETECTORS, LINEAR, MODES, assert_close, assert_mean, in_mode, make, portable
 from .test_special_points import assert_slopes, weighed
 
@@ -140,13 +141,13 @@ def test_in_ofdm_detector_with_prior(name):
         np.float32(1),
     )
     ours = ofdm.OFDMDetectorWithPrior(make(name, "bit"), "bit", grid, streams, "qam", 4)
-    found = tf.function(ours)(*given)
+    found = traced(ours)(*given)
 
     def mmse_pic(y, h, s, prior):
         """With one batch axis, since oneDNN refuses its softmax on those of a resource grid."""
         cores = zip((y, h, s, prior), (1, 2, 2, 2), strict=True)
-        inputs = (tf.reshape(x, [-1, *x.shape[-rank:]]) for x, rank in cores)
-        return tf.reshape(MMSEPICDetector("bit", "app", 1, "qam", 4)(*inputs), prior.shape)
+        inputs = (ops.reshape(x, [-1, *x.shape[-rank:]]) for x, rank in cores)
+        return ops.reshape(MMSEPICDetector("bit", "app", 1, "qam", 4)(*inputs), prior.shape)
 
     expected = ofdm.OFDMDetectorWithPrior(mmse_pic, "bit", grid, streams, "qam", 4)(*given)
     if name in LINEAR:

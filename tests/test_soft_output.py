@@ -4,13 +4,13 @@ import itertools
 
 import numpy as np
 import pytest
-import tensorflow as tf
 from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
 from sionna.phy.mapping import Mapper
 from sionna.phy.mimo import LinearDetector
 
 from benchmarks.samples import channels, draw, gaussian, noise_for
 
+from .line import traced
 from .table import LINEAR, SIZES, assert_close, assert_mean, compiled, make
 
 EARLY = {"rkcd": {"num_iter": 3}, "sor": {"num_iter": 3}, "ode": {"t": 0.02}, "tode": {"t": 0.02}}
@@ -80,7 +80,7 @@ def test_no_eff_counts_analog_noise(name, t):
 def test_ldpc_loses_under_a_tenth_of_a_decibel(n, m, rho, spread, no):
     """Ours have no more wrong codewords than LMMSE has with the same noise made 0.1 dB stronger."""
     rng, encoder = np.random.default_rng(0), LDPC5GEncoder(252, 504)
-    decode = tf.function(LDPC5GDecoder(encoder))
+    decode = traced(LDPC5GDecoder(encoder))
     bits = rng.integers(0, 2, (480, 252)).astype(np.float32)
     x = Mapper("qam", 4)(encoder(bits)).numpy().reshape(-1, n, 126).swapaxes(1, 2).reshape(-1, n, 1)
     h, w = channels(rng, len(x), n, m, rho, spread).astype(np.complex64), gaussian(rng, len(x), m)

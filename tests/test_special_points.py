@@ -2,20 +2,20 @@
 
 import numpy as np
 import pytest
-import tensorflow as tf
 from sionna.phy.mapping import Constellation
 
 from benchmarks.samples import draw, gaussian
+from sionna_odemmse.backend import ops
 
+from .line import gradient_of, tensor, traced
 from .table import DETECTORS, LINEAR, MODES, in_mode, make
-from .test_gradients import gradient_of
 
 
 def assert_slopes(loss, inputs, directions, mode="eager", step=1e-5):
-    gradients = in_mode(gradient_of(loss), mode)(*map(tf.constant, inputs))
+    gradients = in_mode(gradient_of(loss), mode)(*map(tensor, inputs))
     for k, direction in directions:
         moved = ([*inputs[:k], inputs[k] + x * direction, *inputs[k + 1 :]] for x in (step, -step))
-        ahead, behind = (float(loss(*map(tf.constant, each))) for each in moved)
+        ahead, behind = (float(loss(*map(tensor, each))) for each in moved)
         slope = (ahead - behind) / (2 * step)
         assert abs(slope) > 1e-4
         assert np.vdot(gradients[k], direction).real == pytest.approx(slope, rel=2e-3)
@@ -24,7 +24,7 @@ def assert_slopes(loss, inputs, directions, mode="eager", step=1e-5):
 def weighed(layer):
     def loss(*inputs):
         llr = layer(*inputs)
-        return tf.reduce_sum(llr * np.random.default_rng(1).normal(size=llr.shape))
+        return ops.sum(llr * tensor(np.random.default_rng(1).normal(size=llr.shape)))
 
     return loss
 
@@ -33,10 +33,10 @@ def weighed(layer):
 @pytest.mark.parametrize("mode", MODES)
 def test_the_gradient_of_a_white_or_diagonal_s_by_hand(name, mode):
     layer = make(name, precision="double")
-    gradient = in_mode(gradient_of(lambda s: tf.math.real(layer([1, 0], [[1], [1]], s)[0])), mode)
-    (at_white,) = gradient(tf.eye(2, dtype=tf.complex128))
+    gradient = in_mode(gradient_of(lambda s: ops.real(layer([1, 0], [[1], [1]], s)[0])), mode)
+    (at_white,) = gradient(tensor(np.eye(2) + 0j))
     np.testing.assert_allclose(np.diag(at_white), [-0.25, 0.25], 1e-5)
-    (at_diagonal,) = gradient(tf.constant(np.diag([1, 2 + 0j])))
+    (at_diagonal,) = gradient(tensor(np.diag([1, 2 + 0j])))
     np.testing.assert_allclose(at_diagonal[0, 1] + at_diagonal[1, 0], 1 / 9, 1e-5)
 
 
@@ -60,8 +60,8 @@ def test_a_precoder_at_a_stream_that_is_switched_off(name, output, mode):
     detect = weighed(make(name, output, 2, precision="double", **points))
 
     def loss(precoder):
-        h = data.h @ precoder
-        return detect(data.y + (h @ data.x[..., None])[..., 0], h, data.s)
+        h = tensor(data.h) @ precoder
+        return detect(tensor(data.y) + (h @ tensor(data.x[..., None]))[..., 0], h, data.s)
 
     direction = gaussian(rng, 3, 3)
     directions = [(0, direction * [0, 1, 0]), (0, direction)]
@@ -74,12 +74,12 @@ def test_other_detectors_can_switch_a_stream_on_again(name, options):
     data, layer = draw(3, 12, 200, 0.5, bits=2), make(name, "bit", 2, **options)
 
     def loss(gains):
-        h = data.h * tf.cast(gains, tf.complex64)
-        y = data.y + ((h - data.h) @ np.complex64(data.x[..., None]))[..., 0]
-        return tf.reduce_mean(layer(y + data.h[..., 1] * data.x[:, 1:2], h, 0.5) * signs)
+        h = full * ops.to_complex(gains)
+        return ops.mean(layer(y + ((h - full) @ x[..., None])[..., 0], h, 0.5) * signs)
 
-    signs = 2 * data.bits - 1
-    (gradient,) = gradient_of(loss)(tf.constant([1.0, 0.0, 1.0]))
+    full, x, signs = map(tensor, (data.h, np.complex64(data.x), np.float32(2 * data.bits - 1)))
+    y = tensor(data.y) + full[..., 1] * x[:, 1:2]
+    (gradient,) = gradient_of(loss)(tensor(np.float32([1, 0, 1])))
     assert np.isfinite(gradient).all()
     assert gradient[1] > 1
 
@@ -94,8 +94,8 @@ def test_where_nothing_was_received(name):
 def test_without_noise(name, options):
     y, h, _ = draw(2, 4, 3, 1.0, dtype=complex).inputs
     layer = make(name, precision="double", **options)
-    gradient = gradient_of(lambda no: tf.reduce_sum(tf.math.real(layer(y, h, no=no)[0])))
-    at_zero, nearby = (float(gradient(tf.constant(no, tf.float64))[0]) for no in (0.0, 1e-6))
+    gradient = gradient_of(lambda no: ops.sum(ops.real(layer(y, h, no=no)[0])))
+    at_zero, nearby = (float(gradient(tensor(np.array(no)))[0]) for no in (0.0, 1e-6))
     assert at_zero == pytest.approx(nearby, rel=1e-3)
 
 
@@ -110,14 +110,18 @@ def test_a_variance_for_each_antenna_is_learnt_from_an_equal_start():
     signal = (data.h @ data.x[..., None])[..., 0]
     y, layer = signal + (data.y - signal) * true**0.5, make("rkcd", "bit", 2)
 
-    def llr(log_no):
-        return layer(y, data.h, tf.linalg.diag(tf.exp(log_no)))
+    signs = tensor(np.float32(2 * data.bits - 1))
 
-    gradient = tf.function(
-        gradient_of(lambda x: tf.reduce_mean(tf.nn.softplus(llr(x) * (1 - 2 * data.bits))))
-    )
-    log_no = tf.zeros(4)
+    def llr(log_no):
+        return layer(y, data.h, ops.diag(ops.exp(tensor(log_no))))
+
+    gradient = traced(gradient_of(lambda x: -ops.mean(ops.log_sigmoid(llr(x) * signs))))
+    log_no = np.zeros(4, np.float32)
     for _ in range(25):
-        log_no -= 0.15 * tf.sign(gradient(log_no)[0])
+        log_no -= 0.15 * np.sign(gradient(log_no)[0])
     best = data.cross_entropy(llr(np.log(true)))
-    assert data.cross_entropy(llr(log_no)) < 1.2 * best < 0.1 * data.cross_entropy(llr(tf.zeros(4)))
+    assert (
+        data.cross_entropy(llr(log_no))
+        < 1.2 * best
+        < 0.1 * data.cross_entropy(llr(np.zeros(4, np.float32)))
+    )

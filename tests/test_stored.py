@@ -11,6 +11,7 @@ import pytest
 
 from sionna_odemmse import cli, load_sweep, sweep
 
+from .line import tensorflow_only
 from .table import assert_close, make
 
 STORED = Path(__file__).with_name("stored")
@@ -61,6 +62,7 @@ def test_a_lost_setting_is_not_replaced_by_its_default(folder, tmp_path):
         load_sweep(tmp_path)
 
 
+@tensorflow_only
 def test_an_unfinished_sweep_is_resumed_by_its_command(tmp_path, monkeypatch):
     """`finished.csv` is what the release that began the sweep made of it."""
     monkeypatch.chdir(shutil.copytree(STORED / "format-1-unfinished", tmp_path / "copy"))
@@ -74,6 +76,7 @@ def test_an_unfinished_sweep_is_resumed_by_its_command(tmp_path, monkeypatch):
             assert row["bit_errors"] == pytest.approx(int(then["bit_errors"]), rel=3e-3)
 
 
+@tensorflow_only
 def test_a_first_format_sweep_of_oamp_is_not_mixed_with_todays(tmp_path):
     (file,) = (STORED / "format-1-unfinished").glob("sweep-results/*/sweep.json")
     (tmp_path / "sweep.json").write_text(file.read_text().replace('"sor"', '"oamp"'))

@@ -10,6 +10,7 @@ import pytest
 from sionna.phy import config
 
 from sionna_odemmse import load_sweep, sweep
+from sionna_odemmse.backend import ops
 from sionna_odemmse.layers.base import Detector
 from sionna_odemmse.sweeps import batches, memory
 from sionna_odemmse.sweeps.settings import Settings
@@ -35,10 +36,11 @@ def test_all_detectors_see_the_same_samples_which_the_seed_alone_decides():
         rows = sweep(detectors, **SMALL, ebno_db=ebno_db, **options).rows()
         return [(row["bit_errors"], row["symbol_errors"]) for row in rows if row["ebno_db"] == 0]
 
-    state = config.tf_rng.state.numpy()
+    first = ops.uniform([3], ops.float64)
+    config.seed = 0
     _, lmmse, ode = errors(["ode:analog_noise=1", "lmmse", "ode"])
     assert [lmmse] == [ode] == errors(["ode"], (-2, 0)) != errors(["ode"], seed=1)
-    np.testing.assert_array_equal(config.tf_rng.state, state)
+    np.testing.assert_array_equal(ops.uniform([3], ops.float64), first)
 
 
 def test_what_was_not_measured_is_never_zero(tmp_path):

@@ -1,49 +1,48 @@
-"""Import-time checks of Sionna's version and Keras's backend. Neither loads TensorFlow."""
+"""Which framework the installed Sionna runs on. Nothing here loads one."""
 
 import importlib.metadata
-import json
 import os
 import re
 import sys
-from pathlib import Path
 
-_INSTALL = 'Install it with: pip install "sionna>=1.2,<2"'
+_FRAMEWORKS = {1: "tensorflow", 2: "torch"}
+_INSTALL = 'Install one with: pip install "sionna>=1.2,<2", or pip install "sionna>=2.2,<3"'
 
 
-def check_sionna() -> None:
-    """Refuse a Sionna outside the TensorFlow line that the layers are written for."""
+def _framework() -> str:
     try:
         import sionna
     except ImportError as error:
         raise ImportError(
-            f"sionna_odemmse needs Sionna 1.x, which did not import ({error}). {_INSTALL}"
+            f"sionna_odemmse needs Sionna, which did not import ({error}). {_INSTALL}"
         ) from error
     version = getattr(sionna, "__version__", None) or importlib.metadata.version("sionna")
     release = tuple(int(part) for part in re.findall(r"\d+", version)[:2])
-    if not (1, 2) <= release < (2,):
+    if not (1, 2) <= release < (3,):
         raise ImportError(
-            f"sionna_odemmse needs Sionna 1.x (the TensorFlow line, from 1.2), but found "
-            f"{version}. {_INSTALL}"
+            f"sionna_odemmse needs Sionna 1.2 (TensorFlow) or 2.x (PyTorch), but found {version}. "
+            f"{_INSTALL}"
         )
+    return _FRAMEWORKS[release[0]]
 
 
-def check_keras_backend() -> None:
-    """Refuse a Keras that runs, or will run once imported, on anything but TensorFlow."""
-    backend = _keras_backend()
-    if backend != "tensorflow":
-        raise ImportError(
-            f"sionna_odemmse needs Keras's TensorFlow backend, but the backend is {backend!r}. "
-            "Set the environment variable KERAS_BACKEND=tensorflow before Keras is imported."
-        )
+# As Keras spells it.
+NAME = _framework()
 
 
-def _keras_backend() -> str:
+def choose_keras_backend() -> None:
+    """Keras reads its backend once, when it is imported."""
     if hasattr(sys.modules.get("keras"), "config"):
-        return str(sys.modules["keras"].config.backend())
-    if os.environ.get("KERAS_BACKEND"):
-        return os.environ["KERAS_BACKEND"]
-    home = Path(os.environ.get("KERAS_HOME") or os.path.expanduser("~/.keras"))
-    try:
-        return str(json.loads((home / "keras.json").read_text())["backend"])
-    except (OSError, ValueError, KeyError):
-        return "tensorflow"
+        if (loaded := sys.modules["keras"].config.backend()) != NAME:
+            raise ImportError(
+                f"The installed Sionna runs on {NAME}, but Keras is already loaded with the "
+                f"backend {loaded!r}. Import sionna_odemmse before keras, or set the environment "
+                f"variable KERAS_BACKEND={NAME}."
+            )
+    elif (asked := os.environ.get("KERAS_BACKEND") or NAME) != NAME:
+        raise ImportError(
+            f"The installed Sionna runs on {NAME}, but Keras's backend is set to {asked!r}. Set "
+            f"the environment variable KERAS_BACKEND={NAME}, or unset it."
+        )
+    else:
+        os.environ["KERAS_BACKEND"] = NAME

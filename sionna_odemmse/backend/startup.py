@@ -1,13 +1,15 @@
-"""Starts TensorFlow without its chatter, for programs that own their terminal."""
+"""Starts the framework without its chatter, for programs that own their terminal."""
 
 import logging
 import os
 import sys
 
+from .environment import NAME
+
 
 def start_quietly() -> None:
-    """Its C++ side writes to file descriptor 2 before it reads any log level."""
-    if "tensorflow" in sys.modules:
+    """TensorFlow's C++ side writes to file descriptor 2 before it reads any log level."""
+    if NAME != "tensorflow" or NAME in sys.modules:
         return
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     sys.stderr.flush()

@@ -42,11 +42,12 @@ def _programmed(matrix: Tensor, circuit: Circuit, draw: Draw) -> Tensor:
         matrix = rounded(matrix, full_scale, circuit.weight_bits)
     if circuit.relative_error:
         error = draw(ops.dims(matrix)) * (2**0.5 * circuit.relative_error)
-        matrix += ops.complex(
+        matrix = matrix + ops.complex(
             ops.real(matrix) * ops.real(error), ops.imag(matrix) * ops.imag(error)
         )
     if circuit.weight_error:
-        matrix += ops.times(draw(ops.dims(matrix)), 2**0.5 * circuit.weight_error * full_scale)
+        deviation = 2**0.5 * circuit.weight_error * full_scale
+        matrix = matrix + ops.times(draw(ops.dims(matrix)), deviation)
     return matrix
 
 

@@ -39,7 +39,7 @@ class _Link:
         encoder = LDPC5GEncoder(round(rate * _LENGTH), _LENGTH)
         self._decode = ops.compiled(LDPC5GDecoder(encoder))
         self._sent = run.rng.integers(0, 2, (frames, n, encoder.k)).astype(np.float32)
-        x = np.asarray(Mapper("qam", bits)(encoder(self._sent))).swapaxes(1, 2)
+        x = ops.to_numpy(Mapper("qam", bits)(encoder(ops.as_tensor(self._sent)))).swapaxes(1, 2)
         self._h = run.gaussian(frames, 1, m, n)
         self._signal, self._noise = x @ self._h[:, 0].swapaxes(1, 2), run.gaussian(*x.shape[:2], m)
         self._start = round(10 * math.log10((2 ** (bits * rate) - 1) / (bits * rate * m)) / _STEP)
@@ -51,10 +51,12 @@ class _Link:
         def bler(steps: int) -> float:
             no = 1 / (self.bits * self._rate * 10 ** (steps * _STEP / 10))
             config.seed = self._seed
-            llr = np.asarray(_quietly(detector, self._signal + no**0.5 * self._noise, self._h, no))
+            llr = ops.to_numpy(
+                _quietly(detector, self._signal + no**0.5 * self._noise, self._h, no)
+            )
             llr = llr.swapaxes(1, 2).reshape(*self._sent.shape[:2], _LENGTH)
             decoded = self._decode(ops.as_tensor(np.nan_to_num(llr)))
-            wrong = np.any(np.asarray(decoded) != self._sent, -1) | np.isnan(llr).any(-1)
+            wrong = np.any(ops.to_numpy(decoded) != self._sent, -1) | np.isnan(llr).any(-1)
             return max(wrong.sum(), 0.5) / wrong.size
 
         return bler

@@ -9,6 +9,8 @@ from matplotlib.figure import Figure
 from sionna.phy.mapping import qam
 from tqdm import tqdm
 
+from ..backend import ops
+
 Row = dict[str, Any]
 # (y, h) → the iterates [K, batch, n]
 Trajectory = Callable[[np.ndarray, np.ndarray], Any]
@@ -92,7 +94,7 @@ class Run:
             h = channel(size)
             x, y = self.transmit(h, no, bits, size)
             for name, method in methods.items():
-                states = np.asarray(method(y, h))
+                states = ops.to_numpy(method(y, h))
                 squared = np.sum(np.abs(states - x) ** 2, -1)
                 right = np.logical_and(
                     *(

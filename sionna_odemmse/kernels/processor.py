@@ -11,7 +11,7 @@ from numba.extending import intrinsic
 from .lanes import INDEX, Value
 
 _X86 = platform.machine().lower() in ("x86_64", "amd64")
-# TensorFlow's threads flush subnormal numbers to zero, and others do not. One mode in all threads
+# A framework's threads may flush subnormal numbers to zero, unlike others. One mode in all threads
 # keeps a result independent of the thread that computed it.
 FLUSH_TO_ZERO = 0x9FC0
 

@@ -2,6 +2,6 @@
 
 import keras  # noqa: F401  (loaded first, so that the check sees the backend it really has)
 
-from ..backend.environment import check_keras_backend
+from ..backend.environment import choose_keras_backend
 
-check_keras_backend()
+choose_keras_backend()

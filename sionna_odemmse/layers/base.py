@@ -83,6 +83,8 @@ class Detector(ops.Layer):
         ``(x_hat, no_eff)`` like ``lmmse_equalizer``.
     demapping_method, constellation_type, num_bits_per_symbol, constellation, hard_out, precision
         As for ``LinearDetector``.
+    device
+        Likewise, under Sionna 2. It is not saved.
 
     Input
     -----
@@ -108,6 +110,7 @@ class Detector(ops.Layer):
         constellation: Constellation | None,
         hard_out: bool,
         precision: str | None,
+        device: str | None,
         **kwargs: Any,
     ) -> None:
         others = (demapping_method, constellation_type, num_bits_per_symbol, constellation)
@@ -115,6 +118,7 @@ class Detector(ops.Layer):
         self._check_keywords(kwargs)
         precision = _resolve_precision(precision, kwargs.pop("dtype", None))
         super().__init__(dtype=_FLOATS[precision], autocast=False, **kwargs)
+        self._place(device)
         self._precision = precision
         self._output = _checks.choice("output", output, ("bit", "symbol", "equalized"))
         self._method = _checks.choice("demapping_method", demapping_method, ("app", "maxlog"))
@@ -128,7 +132,11 @@ class Detector(ops.Layer):
         if described or output != "equalized" or not self._linear:
             with ops.outside_graph():
                 self._constellation = constellations.make_constellation(
-                    constellation_type, num_bits_per_symbol, constellation, precision
+                    constellation_type,
+                    num_bits_per_symbol,
+                    constellation,
+                    precision,
+                    **self._placement(),
                 )
                 self._demapping = demapping.Demapping(
                     output, demapping_method, self._constellation, self._hard_out, precision
@@ -197,7 +205,7 @@ class Detector(ops.Layer):
     def build(self, y_shape: Any = None) -> None:
         """No weight depends on the input's shape."""
 
-    @ops.as_written
+    @ops.entry_point
     def __call__(self, y: Any, h: Any = None, *more: Any, **kwargs: Any) -> Any:
         misuse.check_call(y, h)
         misuse.check_not_a_grid(type(self).__name__, y, h, len(more))
@@ -237,7 +245,7 @@ class Detector(ops.Layer):
         found = inputs.convert(ops.COMPLEX[precision or self.precision], **tensors)
         return found[:3] + [self._demapping.prior_llrs(x) for x in found[3:]]
 
-    @ops.as_written
+    @ops.entry_point
     def call(
         self,
         y: Tensor,
@@ -307,7 +315,7 @@ class Detector(ops.Layer):
         logits = unfold(logits)
         return [logits if form == "symbol" else self._demapping.decide(logits, *given[3:]), report]
 
-    @ops.as_written
+    @ops.entry_point
     def estimate(
         self, y: Any, h: Any = None, s: Any = None, prior: Any = None, *, no: Any = None
     ) -> Tensor:
@@ -316,7 +324,7 @@ class Detector(ops.Layer):
         x, stable = self._estimate(system)
         return self._unfold_states(system, x[None], stable)[0]
 
-    @ops.as_written
+    @ops.entry_point
     def convergence(
         self, y: Any, h: Any = None, s: Any = None, prior: Any = None, *, no: Any = None
     ) -> Convergence:

@@ -9,7 +9,9 @@ from .. import _checks
 from ..backend import ops
 
 
-def make_constellation(kind: Any, bits: Any, constellation: Any, precision: str) -> Constellation:
+def make_constellation(
+    kind: Any, bits: Any, constellation: Any, precision: str, **placement: str
+) -> Constellation:
     """The constellation that the three arguments of a Sionna detector describe."""
     if constellation is not None:
         if not isinstance(constellation, Constellation):
@@ -37,7 +39,7 @@ def make_constellation(kind: Any, bits: Any, constellation: Any, precision: str)
             f"`num_bits_per_symbol` must be even for QAM, but got {bits}. For BPSK, use "
             'constellation_type="pam".'
         )
-    return Constellation(kind, bits, precision=precision)
+    return Constellation(kind, bits, precision=precision, **placement)
 
 
 def to_config(constellation: Constellation) -> dict[str, Any]:
@@ -54,7 +56,7 @@ def to_config(constellation: Constellation) -> dict[str, Any]:
                 "`constellation` cannot be saved, because its points were last set inside a "
                 "graph. Assign their current value to `constellation.points` first."
             )
-        points = constellation.points.numpy()
+        points = ops.to_numpy(constellation.points)
         config["points"] = {"real": points.real.tolist(), "imag": points.imag.tolist()}
         config["trainable"] = ops.has_variable_points(constellation)
     return config

@@ -32,7 +32,7 @@ class Demapping:
         if constellation.constellation_type != "custom":
             own = labels(constellation.num_bits_per_symbol, self._groups)[0]
             first = np.unique(own, return_index=True)[1]
-            self._levels = tuple(np.asarray(constellation.points).real[first].tolist())
+            self._levels = tuple(ops.to_numpy(constellation.points).real[first].tolist())
 
     def alphabet(self, dtype: ops.DType) -> Alphabet:
         """With values of this real type."""
@@ -91,7 +91,7 @@ class Demapping:
             else:
                 prior = ops.broadcast_to(prior, [*batch, prior.shape[-1]])
                 prior = ops.keep(valid, ops.reshape(prior, [-1, prior.shape[-1]]))
-                logits += self.alphabet(logits.dtype).prior(prior).logits
+                logits = logits + self.alphabet(logits.dtype).prior(prior).logits
                 result = decisions.llrs(logits, self._method) - ops.clip(
                     prior, -MAX_PRIOR, MAX_PRIOR
                 )

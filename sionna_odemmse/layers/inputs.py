@@ -32,7 +32,7 @@ def shape_of(name: str, value: Any) -> StaticShape | None:
         return None
     shape = ops.static_shape(value) if hasattr(value, "shape") else np.shape(value)
     if shape is None:
-        raise ValueError(f"`{name}` has an unknown rank. Set its shape with tf.ensure_shape.")
+        raise ValueError(f"`{name}` has an unknown rank. Give it a shape before the call.")
     return tuple(shape)
 
 
@@ -70,7 +70,7 @@ def check_shapes(
             raise ValueError(
                 f"`s` must be a covariance [..., {m}, {m}] or a scalar, but got a vector of shape "
                 f"{s}. Pass a variance for each sample as `no=`, and one for each antenna as "
-                "tf.linalg.diag(s)."
+                f"{ops.DIAG}(s)."
             )
         if s[-1] not in (m, None) or s[-2] not in (m, None):
             raise ValueError(
@@ -83,7 +83,7 @@ def check_shapes(
         if len(no) > len(batch):
             raise ValueError(
                 f"`no` must be a scalar or broadcast to the batch shape {batch}, but got shape "
-                f"{no}. Pass a variance for each antenna as s=tf.linalg.diag(no)."
+                f"{no}. Pass a variance for each antenna as s={ops.DIAG}(no)."
             )
         hint = f" {_spellings(no, batch)}" if _fits_first(no, batch) else ""
         batch = _broadcast("no", no, batch, "`y` and `h`", hint)

@@ -19,7 +19,7 @@ class JacobiSORDetector(IterativeDetector):
     """Linear MMSE detection by over-relaxed sweeps from a Jacobi start, with no decomposition.
 
     The sweeps needed grow in proportion to the condition number of HᴴH + ηI, whatever the shape
-    of H. The first seven arguments, the inputs and the outputs are those of Sionna's
+    of H. The positional arguments, the inputs and the outputs are those of Sionna's
     ``LinearDetector``; see `Detector`.
 
     Parameters
@@ -46,6 +46,7 @@ class JacobiSORDetector(IterativeDetector):
         constellation: Constellation | None = None,
         hard_out: bool = False,
         precision: str | None = None,
+        device: str | None = None,
         *,
         num_iter: int | None = None,
         max_iter: int = 2000,
@@ -57,7 +58,7 @@ class JacobiSORDetector(IterativeDetector):
     ) -> None:
         super().__init__(
             output, demapping_method, constellation_type, num_bits_per_symbol, constellation,
-            hard_out, precision, num_iter=num_iter, max_iter=max_iter, eta=eta,
+            hard_out, precision, device, num_iter=num_iter, max_iter=max_iter, eta=eta,
             soft_output=soft_output, **kwargs,
         )  # fmt: skip
         self.omega = None if omega is None else _checks.between("omega", omega, 0, 2)

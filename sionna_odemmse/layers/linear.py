@@ -88,7 +88,7 @@ class IterativeDetector(LinearDetector):
     def _iteration_limit(self) -> int | None:
         return self.max_iter if self.num_iter is None else None
 
-    @ops.as_written
+    @ops.entry_point
     def trajectory(
         self, y: Any, h: Any = None, s: Any = None, prior: Any = None, *, no: Any = None
     ) -> Tensor:

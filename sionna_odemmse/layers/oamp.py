@@ -29,7 +29,7 @@ class OAMPDetector(Detector):
     """Orthogonal approximate message passing: nonlinear, and far better than LMMSE at high load.
 
     It needs a constellation for every output. Its raw estimate is the posterior mean of the
-    symbols. The first seven arguments, the inputs and the outputs are those of Sionna's
+    symbols. The positional arguments, the inputs and the outputs are those of Sionna's
     ``LinearDetector``; see `Detector`.
 
     Parameters
@@ -52,6 +52,7 @@ class OAMPDetector(Detector):
         constellation: Constellation | None = None,
         hard_out: bool = False,
         precision: str | None = None,
+        device: str | None = None,
         *,
         num_iter: int = 10,
         variant: str = "oamp",
@@ -60,7 +61,7 @@ class OAMPDetector(Detector):
     ) -> None:
         super().__init__(
             output, demapping_method, constellation_type, num_bits_per_symbol, constellation,
-            hard_out, precision, **kwargs,
+            hard_out, precision, device, **kwargs,
         )  # fmt: skip
         self.num_iter = _checks.integer("num_iter", num_iter)
         self.learnable = _checks.flag("learnable", learnable)
@@ -114,7 +115,7 @@ class OAMPDetector(Detector):
     def _estimate(self, system: System) -> tuple[Tensor, Tensor]:
         return self._answer(system).estimate, system.always
 
-    @ops.as_written
+    @ops.entry_point
     def trajectory(
         self, y: Any, h: Any = None, s: Any = None, prior: Any = None, *, no: Any = None
     ) -> Tensor:

@@ -7,7 +7,6 @@ import keras
 import numpy as np
 from numpy.typing import ArrayLike
 from sionna.phy.mapping import Constellation
-from sionna.phy.utils import complex_normal
 
 from .. import _checks, schedules
 from .. import circuit as circuits
@@ -36,7 +35,7 @@ _PAPER_SCHEDULE = InverseSchedule(alpha=10.0)
 
 def _draw_for(system: System) -> Draw:
     precision = "single" if ops.is_single(system.gram) else "double"
-    return lambda shape: complex_normal(shape, precision=precision)
+    return lambda shape: ops.complex_normal(shape, 1.0, precision)
 
 
 class _FlowDetector(LinearDetector):
@@ -158,7 +157,7 @@ class _FlowDetector(LinearDetector):
         x, stable = super()._estimate(system)
         return x + self._analog(system).sample(self.t) if self.analog_noise else x, stable
 
-    @ops.as_written
+    @ops.entry_point
     def trajectory(
         self,
         y: Any,
@@ -182,7 +181,7 @@ class _FlowDetector(LinearDetector):
             problem = for_vectors(solver.matrix(system), system.matched)
             states, stable = solver.at_times(problem, ascending)
             if self.analog_noise:
-                states += self._analog(system).path(ascending.tolist())
+                states = states + self._analog(system).path(ascending.tolist())
         return self._unfold_states(system, ops.gather(states, order), stable)
 
     def _times(self, times: ArrayLike | None) -> np.ndarray:
@@ -215,7 +214,7 @@ class _FlowDetector(LinearDetector):
 class ODEMMSEDetector(_FlowDetector):
     """The state of the gradient flow dx/dt = Hᴴy − (HᴴH + ηI)·x, as an analog circuit has it.
 
-    The first seven arguments, the inputs and the outputs are those of Sionna's
+    The positional arguments, the inputs and the outputs are those of Sionna's
     ``LinearDetector``; see `Detector`.
 
     Parameters
@@ -247,6 +246,7 @@ class ODEMMSEDetector(_FlowDetector):
         constellation: Constellation | None = None,
         hard_out: bool = False,
         precision: str | None = None,
+        device: str | None = None,
         *,
         t: float | None = None,
         eta: float | None = None,
@@ -261,7 +261,7 @@ class ODEMMSEDetector(_FlowDetector):
     ) -> None:
         super().__init__(
             output, demapping_method, constellation_type, num_bits_per_symbol, constellation,
-            hard_out, precision, t=t, eta=eta, solver=solver, step_size=step_size,
+            hard_out, precision, device, t=t, eta=eta, solver=solver, step_size=step_size,
             max_iter=max_iter, init=init, analog_noise=analog_noise, soft_output=soft_output,
             circuit=circuit, **kwargs,
         )  # fmt: skip
@@ -288,6 +288,7 @@ class TODEMMSEDetector(_FlowDetector):
         constellation: Constellation | None = None,
         hard_out: bool = False,
         precision: str | None = None,
+        device: str | None = None,
         *,
         t: float | None = None,
         schedule: Schedule = _PAPER_SCHEDULE,
@@ -304,7 +305,7 @@ class TODEMMSEDetector(_FlowDetector):
             raise TypeError("TODEMMSEDetector has no argument `eta`: its `schedule` sets η(t).")
         super().__init__(
             output, demapping_method, constellation_type, num_bits_per_symbol, constellation,
-            hard_out, precision, t=t, eta=None, solver=solver, step_size=step_size,
+            hard_out, precision, device, t=t, eta=None, solver=solver, step_size=step_size,
             max_iter=max_iter, init=init, analog_noise=analog_noise, soft_output=soft_output,
             circuit=circuit, **kwargs,
         )  # fmt: skip

@@ -59,6 +59,7 @@ class RKCDDetector(IterativeDetector):
         constellation: Constellation | None = None,
         hard_out: bool = False,
         precision: str | None = None,
+        device: str | None = None,
         *,
         num_iter: int | None = None,
         max_iter: int = 20000,
@@ -75,7 +76,7 @@ class RKCDDetector(IterativeDetector):
     ) -> None:
         super().__init__(
             output, demapping_method, constellation_type, num_bits_per_symbol, constellation,
-            hard_out, precision, num_iter=num_iter, max_iter=max_iter, eta=eta,
+            hard_out, precision, device, num_iter=num_iter, max_iter=max_iter, eta=eta,
             soft_output=soft_output, **kwargs,
         )  # fmt: skip
         self.damping = _checks.positive("damping", damping)

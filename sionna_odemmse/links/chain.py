@@ -8,7 +8,7 @@ from sionna.phy.channel import ApplyFlatFadingChannel
 from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
 from sionna.phy.mapping import BinarySource, Constellation, LLRs2SymbolLogits, Mapper
 from sionna.phy.mimo import LinearDetector, MMSEPICDetector
-from sionna.phy.utils import complex_normal, ebnodb2no
+from sionna.phy.utils import ebnodb2no
 
 from ..backend import ops
 from ..backend.ops import Tensor
@@ -89,8 +89,10 @@ class Chain:
         y, error = self._apply(ops.reshape(x, [-1, n]), h, no), self._csi_error
         if error:
             # The linear MMSE estimate for unit power, whose error is uncorrelated with it.
-            h = (1 - error) * h + complex_normal(ops.dims(h), error * (1 - error), self._precision)
-            no += n * error
+            h = (1 - error) * h + ops.complex_normal(
+                ops.dims(h), error * (1 - error), self._precision
+            )
+            no = no + n * error
         return Frames(bits, symbols, y, h, no)
 
     def _arguments(self, detector: Callable[..., Any], frames: Frames) -> list[Tensor]:
@@ -144,13 +146,13 @@ class Chain:
             # A linear detector only cancels interference by its prior, and gains from all that the
             # decoder knows. Any other would count its own LLRs twice.
             if not isinstance(detector, linear.LinearDetector | MMSEPICDetector):
-                prior -= ops.clip(llr, -_LLR_MAX, _LLR_MAX)
+                prior = prior - ops.clip(llr, -_LLR_MAX, _LLR_MAX)
             prior = ops.transpose(
                 ops.reshape(prior, [shape[0], n, shape[1], self._bits]), [0, 2, 1, 3]
             )
             prior = ops.reshape(prior, [-1, n, self._bits])
             llr, again = self._slicer.llrs(self._detect(detector, run, frames, prior), prior)
-            valid &= again
+            valid = valid & again
         bits = self._decoder(by_codeword(ops.keep(valid, llr)))
         return Decisions(bits, ops.reshape(symbols, shape), _by_frame(valid, shape))
 

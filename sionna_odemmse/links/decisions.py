@@ -29,7 +29,9 @@ def check_detector(detector: Any, points: Constellation, precision: str, soft: b
             f"`detector` is for {int(bits)} bits per symbol, but the link sends "
             f"{points.num_bits_per_symbol}. Give both the same `num_bits_per_symbol`."
         )
-    if isinstance(own, Constellation) and not np.allclose(own(), points(), atol=1e-5):
+    if isinstance(own, Constellation) and not np.allclose(
+        ops.to_numpy(own()), ops.to_numpy(points()), atol=1e-5
+    ):
         raise ValueError(
             "`detector` has other constellation points than the link. Give both the same "
             "`constellation_type` or `constellation`."
@@ -49,7 +51,7 @@ class Slicer:
     """Each method that takes a detector's output also tells where it is valid, [..., n]."""
 
     def __init__(self, points: Constellation, precision: str) -> None:
-        self._bits, self._rdtype = points.num_bits_per_symbol, points.rdtype
+        self._bits, self._rdtype = points.num_bits_per_symbol, ops.real_dtype(points.cdtype)
         self._to_llrs = Demapping("bit", "app", points, False, precision)
         self._to_symbols = Demapping("symbol", "app", points, True, precision)
         self._marginalise = SymbolLogits2LLRs("app", self._bits, precision=precision)

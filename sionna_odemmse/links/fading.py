@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from sionna.phy import channel
 from sionna.phy.channel import tr38901
-from sionna.phy.utils import complex_normal
 
 from ..backend import ops
 from ..backend.ops import Tensor
@@ -62,7 +61,7 @@ def _array(model: models.Model, n: int, m: int, precision: str) -> Fading:
         h = ops.reshape(ops.complex(ops.cos(phase), ops.sin(phase)), [-1, m, n])
         if not scattered:
             return h
-        return math.sqrt(1 - scattered) * h + complex_normal(ops.dims(h), scattered, precision)
+        return math.sqrt(1 - scattered) * h + ops.complex_normal(ops.dims(h), scattered, precision)
 
     return draw
 

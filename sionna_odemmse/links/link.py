@@ -102,6 +102,7 @@ class MIMOLink(Block):
         draw = fading.build(model, n, m, data, spatial_corr, precision)
         self._chain = Chain(points, n, m, draw, model.csi_error, code, passes, precision)
 
+    @ops.uncompiled
     def call(self, batch_size: Tensor, ebno_db: Tensor) -> tuple[Tensor, Tensor]:
         if len(ebno_db.shape) if ops.is_tensor(ebno_db) else np.ndim(ebno_db):
             raise ValueError(f"`ebno_db` must be one number, but got {ebno_db}.")

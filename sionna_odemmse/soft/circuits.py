@@ -25,6 +25,9 @@ from .quality import Quality
 
 UNSTABLE = -1  # in place of the iterations
 _MAX_EXCHANGES = 500
+# A state that is still on its way lacks some of the equilibrium's noise, and so the two errors do
+# not quite add up. The share is a fit, between circuits with much and with little noise.
+_OVERLAP = 0.3
 
 
 class Readout(NamedTuple):
@@ -52,10 +55,8 @@ class _Hardware:
         self._draw, self._heard, self._settles = draw, system.heard, settles
         self._stored, self._stable = store(system, circuit, draw), system.always
         if can_be_unstable(circuit):
-            lowest = ops.real(ops.eigvalsh(self._loop(self._stored.system).detached().dense()))[
-                :, 0
-            ]
-            self._stable = lowest > 0
+            loop = self._loop(self._stored.system).detached().dense()
+            self._stable = ops.real(ops.eigvalsh(loop))[:, 0] > 0
         # A search for the settled state gets a harmless matrix in place of an unstable one.
         gram = ops.where(self._stable[:, None, None], self._stored.system.gram, system.gram)
         self._settling = with_gram(self._stored.system, gram)
@@ -83,10 +84,8 @@ class LinearHardware(_Hardware):
         self, columns: Tensor, noise: Tensor | None, t: float | None
     ) -> tuple[Tensor, Quality]:
         """What the filter P makes of b̂, after the analog `noise` and the output converter."""
-        stored, others = (
-            self._stored,
-            1 - ops.eye(columns.shape[-1], dtype=self._system.power.dtype),
-        )
+        stored = self._stored
+        others = 1 - ops.eye(columns.shape[-1], dtype=self._system.power.dtype)
         x = ops.matmul(self._system.matched, columns)
         response = ops.matmul(stored.signal, columns, transpose_a=True)
         spread = ops.matmul(stored.noise, columns, transpose_a=True) * ops.conj(columns)
@@ -141,7 +140,10 @@ class SaturatingHardware(_Hardware):
         return x if bits is None else rounded(x, self._limit, bits)
 
     def read(self) -> Readout:
-        """Whatever keeps the state from its equilibrium is measured, and counted as noise."""
+        """Whatever keeps the state from its equilibrium is measured, and counted as noise.
+
+        An unstable loop has none, and is measured against that of the exact matrix.
+        """
         system, dtype = self._system, self._system.gram.dtype
         parts = (
             real_matrix(self._loop(self._settling).dense()),
@@ -177,13 +179,11 @@ class SaturatingHardware(_Hardware):
         mismatch = ops.cast(self._outermost - self._limit, ops.float64)
         x_hat, no_eff = saturated.unbiased(stored, box, side, mismatch)
         x_hat, no_eff = ops.cast(x_hat, dtype) + (x - settled), ops.cast(no_eff, self._limit.dtype)
-        no_eff += ops.mean(ops.abs2(x - settled), -1, keepdims=True) + (4 * ops.epsilon(x)) ** 2
-        stable, heard, most = (
-            self._stable[:, None, None],
-            self._heard[:, None],
-            1 / negligible(no_eff),
-        )
-        no_eff = ops.where(stable, no_eff, 1 + ops.abs2(x))  # a latched loop says nothing
+        apart = ops.mean(ops.abs2(x - settled), -1, keepdims=True) + (4 * ops.epsilon(x)) ** 2
+        overlap = 0 if self._settles else _OVERLAP * no_eff * apart / (no_eff + apart)
+        no_eff = no_eff + apart - overlap
+        stable, heard = self._stable[:, None, None], self._heard[:, None]
+        most = 1 / negligible(no_eff)
         x_hat = ops.where(heard, ops.where(stable, x_hat, x), ops.zeros_like(x))
         return self._readout(
             solution._replace(x=x), x_hat, ops.where(heard, ops.minimum(no_eff, most), most)

@@ -31,7 +31,7 @@ def predict(system: System) -> Prediction:
     for _ in range(3):
         load = power / (noise + z * power)
         excess = z + share * z * ops.sum(load, -1, keepdims=True) - 1
-        z -= excess / (1 + share * ops.sum(load * (1 - z * load), -1, keepdims=True))
+        z = z - excess / (1 + share * ops.sum(load * (1 - z * load), -1, keepdims=True))
 
     inverse = ops.keep(system.heard, 1 / (power + negligible(power)))
     weights = ops.stack([1 / (noise + z * power), inverse], 1)

@@ -58,7 +58,7 @@ def certain(matrix: Matrix) -> Bounds:
     """
     moments = Moments.of(matrix)
     real, imag = matrix.parts()
-    real -= moments.centre[:, None, None] * ops.eye(moments.streams, dtype=real.dtype)
+    real = real - moments.centre[:, None, None] * ops.eye(moments.streams, dtype=real.dtype)
     unit = ops.stop_gradient(ops.maximum(moments.spread, 1e-6 * moments.centre))
     power = ops.times(ops.complex(real, imag), 1 / unit[:, None, None])
     for _ in range(2):

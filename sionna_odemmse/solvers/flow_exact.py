@@ -72,10 +72,12 @@ class Modes:
         rate, kernel = power * self.rate(values), self._flow.kernel(start, end)
         if kernel is None:
             return ops.exp(-rate * (end - start)), -ops.expm1(-rate * (end - start)) / rate
-        exponent = -rate[..., None] * kernel.lag - power * kernel.decay
+        lag, decay, weight = (
+            ops.constant(x, rate.dtype) for x in (kernel.lag, kernel.decay, kernel.weight)
+        )
         return (
             ops.exp(-rate * (end - start) - power * kernel.total),
-            ops.sum(kernel.weight * ops.exp(exponent), -1),
+            ops.sum(weight * ops.exp(-rate[..., None] * lag - power * decay), -1),
         )
 
     def solution(self, rhs: Tensor, t: float) -> Tensor:

@@ -113,7 +113,7 @@ class MessagePassing:
         r = ops.where(self._heard, cavity.r, ops.zeros_like(cavity.r))
         tau = cavity.tau - self._added * ops.stop_gradient(cavity.amplification)
         tau = ops.maximum(tau, LEAST_NOISE_SHARE * cavity.tau)
-        tau = ops.broadcast_to(ops.clip(tau, ops.epsilon(r) ** 2, 1 / self._tiny), ops.dims(r))
+        tau = ops.clip(tau, ops.epsilon(r) ** 2, 1 / self._tiny) + ops.zeros_like(r)
         tau = ops.where(self._heard, tau, 1 / self._tiny)
         logits = self._alphabet.likelihood(r, tau)
         total = ops.logsumexp(logits + self._prior.logits, -1, keepdims=True)

@@ -130,8 +130,8 @@ class RKCD:
         size = on * (1 + later) * cycle.gain * ratio
         momentum = on * later * ratio * state.ratio
         if self.weights is not None:
-            size *= ops.gather(self.weights[0], k)
-            momentum *= ops.gather(self.weights[1], k)
+            size = size * ops.gather(self.weights[0], k)
+            momentum = momentum * ops.gather(self.weights[1], k)
 
         change = momentum[:, None, None] * state.change + size[:, None, None] * state.r
         x = state.x + ops.cast(change, state.x.dtype)

@@ -83,7 +83,7 @@ class Simulator:
         """It also compiles the detectors, which their times must not include."""
         with _GENERATOR:
             frames, _ = self._simulate(ebno_db, _PROBE_INDEX)
-            samples = _excerpt([np.asarray(frames.y), np.asarray(frames.h)])
+            samples = _excerpt([ops.to_numpy(frames.y), ops.to_numpy(frames.h)])
             return Probe(ebno_db, samples, [_excerpt(x.output) for x in self._contenders])
 
     def run(self, ebno_db: float, start: int, stop: int) -> Point:
@@ -95,12 +95,12 @@ class Simulator:
             for contender, decided in zip(self._contenders, decisions, strict=True):
                 unconverged, unstable = (x[kept] for x in self._flags(contender))
                 wrong, symbols = (
-                    np.asarray(a)[kept] != np.asarray(b)[kept]
+                    ops.to_numpy(a)[kept] != ops.to_numpy(b)[kept]
                     for a, b in zip(frames[:2], decided[:2], strict=True)
                 )
                 lost = unstable.any(1)  # an unstable circuit must never look good
                 wrong[lost], symbols[lost] = True, True
-                valid = np.asarray(decided.valid)[kept] | lost
+                valid = ops.to_numpy(decided.valid)[kept] | lost
                 errors = (
                     np.stack([wrong.sum((1, 2)), symbols.sum((1, 2)), wrong.any(2).sum(1)]) * valid
                 )
@@ -127,5 +127,5 @@ class Simulator:
         reports = [x for x in contender.reports if np.size(x.converged) == shape[0] * shape[1]]
         if not reports:
             return (np.zeros((shape[0], 0), bool),) * 2
-        unstable = np.any([np.asarray(x.iterations) < 0 for x in reports], 0)
-        return ~np.asarray(reports[-1].converged).reshape(shape), unstable.reshape(shape)
+        unstable = np.any([ops.to_numpy(x.iterations) < 0 for x in reports], 0)
+        return ~ops.to_numpy(reports[-1].converged).reshape(shape), unstable.reshape(shape)

@@ -125,7 +125,7 @@ class Cluster:
 
         seen, said = time.monotonic(), False
         while not future.done():
-            with contextlib.suppress(TimeoutError):
+            with contextlib.suppress(TimeoutError), self._client.as_current():
                 wait(future, _POLL)
             if future.done() or self._workers():
                 seen, said = time.monotonic(), False

@@ -76,7 +76,7 @@ class Contender:
         began = time.perf_counter()
         found, reports = self._run(*given, **named)
         parts = list(found) if isinstance(found, tuple | list) else [found]
-        self.output = [np.asarray(x) for x in parts]
+        self.output = [ops.to_numpy(x) for x in parts]
         self.seconds += time.perf_counter() - began
         self.reports += reports
         if len(parts) > 2 or any(

@@ -138,7 +138,7 @@ def _description(source: Any) -> str:
             }
             digest.update(json.dumps(config, sort_keys=True, default=str).encode())
         for weight in _weights(source, _DEPTH):
-            digest.update(np.asarray(weight.numpy()).tobytes())
+            digest.update(weight.tobytes())
     return f"{_OWN}{kind} {digest.hexdigest()[:16]}>"
 
 
@@ -161,12 +161,12 @@ def _stored_weights(file: ModelFile) -> list[np.ndarray]:
     return found
 
 
-def _weights(item: Any, depth: int) -> list[Any]:
+def _weights(item: Any, depth: int) -> list[np.ndarray]:
     """The variables of a layer, or of those that a function or an object holds."""
-    if hasattr(item, "assign") and hasattr(item, "numpy"):
-        return [item]
-    if hasattr(item, "get_weights") and not isinstance(item, type):
-        return list(item.weights)
+    from ..backend import ops
+
+    if (own := ops.variable_values(item)) is not None:
+        return own
     if depth == 0 or isinstance(item, type | type(os)):
         return []
     if isinstance(item, list | tuple | dict):

@@ -10,8 +10,14 @@ from .tensors import Tensor, known, map_structure, with_shape
 T = TypeVar("T")
 
 is_eager, outside_graph = tf.executing_eagerly, tf.init_scope
-# The package writes its control flow out, so AutoGraph would only slow the tracing.
-as_written = tf.autograph.experimental.do_not_convert
+# Marks a layer's method that users call. The package writes its control flow out, so AutoGraph
+# would only slow the tracing.
+entry_point = tf.autograph.experimental.do_not_convert
+
+
+def uncompiled(function: Callable[..., T]) -> Callable[..., T]:
+    """Marks what `torch.compile` cannot trace, and TensorFlow can."""
+    return function
 
 
 def _under_xla() -> bool:

@@ -67,11 +67,6 @@ def with_gradient_of(
     return list(reference(*inputs) if forward_mode else result)
 
 
-def straight_through(value: Tensor, x: Tensor) -> Tensor:
-    """`value`, with the gradient of a finite x."""
-    return stop_gradient(value) + (x - stop_gradient(x))
-
-
 def recomputed(function: Callable[..., Sequence[Tensor]], inputs: Sequence[Tensor]) -> list[Tensor]:
     """`function(*inputs)`, for a loop with `with_gradient` in it, which a SavedModel loses."""
     return with_gradient_of(function, inputs, function(*map(stop_gradient, inputs)))

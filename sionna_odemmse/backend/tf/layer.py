@@ -15,6 +15,18 @@ from .tensors import Tensor
 class Layer(keras.layers.Layer):
     _draws = False  # whether it uses Sionna's random generator
 
+    def _place(self, device: str | None) -> None:
+        """Settle the layer's device, before it makes any tensor."""
+        if device is not None:
+            raise ValueError(
+                f"`device` is {device!r}, but only Sionna 2 has that argument. Leave it out, and "
+                "call the layer within tf.device."
+            )
+
+    def _placement(self) -> dict[str, str]:
+        """What tells a Sionna block to be where the layer is."""
+        return {}
+
     def _trackable_children(self, save_type: str = "checkpoint", **kwargs: Any) -> dict[str, Any]:
         """A SavedModel must own every variable that it reads."""
         children = super()._trackable_children(save_type, **kwargs)
@@ -24,6 +36,15 @@ class Layer(keras.layers.Layer):
             if has_variable_points(self.constellation):
                 children["sionna_points"] = self.constellation.points
         return children
+
+
+def variable_values(item: Any) -> list[np.ndarray] | None:
+    """The numbers that a variable or a layer holds; None for anything else."""
+    if hasattr(item, "assign") and hasattr(item, "numpy"):
+        return [np.asarray(item.numpy())]
+    if hasattr(item, "get_weights") and not isinstance(item, type):
+        return [np.asarray(x.numpy()) for x in item.weights]
+    return None
 
 
 def has_variable_points(constellation: Constellation | None) -> bool:

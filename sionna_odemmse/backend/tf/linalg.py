@@ -6,8 +6,9 @@ from typing import Any
 
 import tensorflow as tf
 
+from ..derived import epsilon, is_single, keep, times
 from .control import _under_xla
-from .tensors import Tensor, dims, epsilon, is_single, keep, real, stop_gradient, times
+from .tensors import Tensor, dims, real, stop_gradient
 
 swap, adjoint, diag = tf.linalg.matrix_transpose, tf.linalg.adjoint, tf.linalg.diag
 eigvalsh = tf.linalg.eigvalsh

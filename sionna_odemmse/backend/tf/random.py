@@ -5,9 +5,13 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
-from sionna.phy import config
+from sionna.phy import config, utils
 
 from .tensors import DType, Tensor
+
+
+def complex_normal(shape: Sequence[Any], variance: float, precision: str) -> Tensor:
+    return utils.complex_normal(shape, variance, precision)
 
 
 def uniform(shape: Sequence[Any], dtype: DType) -> Tensor:

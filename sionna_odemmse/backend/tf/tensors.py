@@ -1,6 +1,6 @@
 """Tensors, and operations on their entries. Every one also runs on a GPU."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ DType = Any
 
 FRAMEWORK = tf
 int32, float64, boolean = tf.int32, tf.float64, tf.bool
+DIAG = "tf.linalg.diag"  # for messages
 COMPLEX = {"single": tf.complex64, "double": tf.complex128}
 
 abs, sqrt, rsqrt, exp, expm1 = tf.abs, tf.sqrt, tf.math.rsqrt, tf.exp, tf.math.expm1
@@ -25,6 +26,7 @@ eye, zeros, zeros_like, ones_like = tf.eye, tf.zeros, tf.zeros_like, tf.ones_lik
 softmax, log_softmax, logsumexp = tf.nn.softmax, tf.nn.log_softmax, tf.reduce_logsumexp
 searchsorted, stop_gradient, log_sigmoid = tf.searchsorted, tf.stop_gradient, tf.math.log_sigmoid
 is_nan, round, sign, sin, cos = tf.math.is_nan, tf.round, tf.sign, tf.sin, tf.cos
+square = tf.square
 is_tensor, as_tensor, map_structure = tf.is_tensor, tf.convert_to_tensor, tf.nest.map_structure
 
 
@@ -65,15 +67,6 @@ def constant(value: Any, dtype: DType) -> Tensor:
     return tf.constant(np.asarray(value).astype(dtype.as_numpy_dtype))
 
 
-def epsilon(x: Tensor) -> float:
-    """The machine epsilon of a real or complex tensor."""
-    return float(np.finfo(x.dtype.as_numpy_dtype).eps)
-
-
-def is_single(x: Tensor) -> bool:
-    return epsilon(x) > 1e-10
-
-
 def dims(x: Tensor) -> list[Any]:
     """The shape of x: Python integers where they are known, scalar tensors elsewhere."""
     return [tf.shape(x)[axis] if size is None else size for axis, size in enumerate(x.shape)]
@@ -88,36 +81,7 @@ def known(x: Tensor) -> np.ndarray | None:
     return tf.get_static_value(x)
 
 
-def to_complex(x: Tensor) -> Tensor:
-    return tf.complex(x, tf.zeros_like(x))
-
-
-def times(z: Tensor, factor: Tensor) -> Tensor:
-    """A complex tensor times a real one."""
-    return z * to_complex(factor)
-
-
-def abs2(z: Tensor) -> Tensor:
-    """|z|², which unlike abs(z)**2 is smooth at 0."""
-    return tf.square(real(z)) + tf.square(imag(z)) if z.dtype.is_complex else tf.square(z)
-
-
-def clip(x: Tensor, low: Any, high: Any) -> Tensor:
-    return minimum(maximum(x, low), high)
-
-
-def keep(mask: Tensor, x: Tensor, other: Any = 0) -> Tensor:
-    """x where `mask` holds and the number `other` elsewhere. The mask covers x's leading axes."""
-    return where(lead(mask, x), x, constant(other, x.dtype))
-
-
-def lead(small: Tensor, x: Tensor) -> Tensor:
-    """`small` with axes appended, so that it broadcasts against the leading axes of x."""
-    return reshape(small, dims(small) + [1] * (len(x.shape) - len(small.shape)))
-
-
-def count(mask: Tensor) -> Tensor:
-    return sum(cast(mask, int32))
+checkable = known  # the value of a check, if a failure can raise an error
 
 
 def first_true(mask: Tensor, size: Any) -> Tensor:
@@ -133,11 +97,3 @@ def largest(x: Tensor, count: int) -> Tensor:
 def scatter(x: Tensor, indices: Tensor, rows: Tensor) -> Tensor:
     """x with the rows at `indices` replaced."""
     return tf.tensor_scatter_nd_update(x, indices[:, None], rows)
-
-
-def require(ok: Tensor, message: Callable[[], str]) -> Tensor:
-    """Raise ValueError if `ok` is known to fail; otherwise return it, to mark samples by."""
-    value = known(ok)
-    if value is not None and not np.all(value):
-        raise ValueError(message())
-    return ok

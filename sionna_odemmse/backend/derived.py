@@ -1,0 +1,68 @@
+"""Operations that are written alike in either framework."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from . import primitives as p
+from .primitives import Tensor
+
+
+def epsilon(x: Tensor) -> float:
+    """The machine epsilon of a real or complex tensor."""
+    return float(np.finfo(p.numpy_dtype(x.dtype)).eps)
+
+
+def is_single(x: Tensor) -> bool:
+    return epsilon(x) > 1e-10
+
+
+def to_complex(x: Tensor) -> Tensor:
+    return p.complex(x, p.zeros_like(x))
+
+
+def times(z: Tensor, factor: Tensor) -> Tensor:
+    """A complex tensor times a real one."""
+    return z * to_complex(factor)
+
+
+def abs2(z: Tensor) -> Tensor:
+    """|z|², which unlike abs(z)**2 is smooth at 0."""
+    return p.square(p.real(z)) + p.square(p.imag(z)) if z.dtype.is_complex else p.square(z)
+
+
+def clip(x: Tensor, low: Any, high: Any) -> Tensor:
+    return p.minimum(p.maximum(x, low), high)
+
+
+def keep(mask: Tensor, x: Tensor, other: Any = 0) -> Tensor:
+    """x where `mask` holds and the number `other` elsewhere. The mask covers x's leading axes."""
+    return p.where(lead(mask, x), x, p.constant(other, x.dtype))
+
+
+def lead(small: Tensor, x: Tensor) -> Tensor:
+    """`small` with axes appended, so that it broadcasts against the leading axes of x."""
+    return p.reshape(small, p.dims(small) + [1] * (len(x.shape) - len(small.shape)))
+
+
+def count(mask: Tensor) -> Tensor:
+    return p.sum(p.cast(mask, p.int32))
+
+
+def require(ok: Tensor, message: Callable[[], str]) -> Tensor:
+    """Raise ValueError if `ok` is known to fail; otherwise return it, to mark samples by."""
+    value = p.checkable(ok)
+    if value is not None and not np.all(value):
+        raise ValueError(message())
+    return ok
+
+
+def straight_through(value: Tensor, x: Tensor) -> Tensor:
+    """`value`, with the gradient of a finite x."""
+    return p.stop_gradient(value) + (x - p.stop_gradient(x))
+
+
+def to_numpy(x: Any) -> np.ndarray:
+    """Of an array, or of a tensor outside a graph."""
+    return np.asarray(p.known(p.as_tensor(x)) if p.is_tensor(x) else x)

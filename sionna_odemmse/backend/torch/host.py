@@ -1,0 +1,23 @@
+"""Calls NumPy code in place of tensor operations, on a CPU and where no gradient is needed."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import torch
+
+from .gradients import differentiated
+from .tensors import Tensor, known
+
+
+def threads() -> int:
+    return int(torch.get_num_threads())
+
+
+def on_cpu(
+    function: Callable[..., Sequence[np.ndarray]],
+    portable: Callable[..., Sequence[Tensor]],
+    inputs: Sequence[Tensor],
+) -> list[Tensor]:
+    if differentiated(inputs) or not all(x.is_cpu for x in inputs):
+        return list(portable(*inputs))
+    return [torch.from_numpy(x) for x in function(*map(known, inputs))]

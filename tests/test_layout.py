@@ -1,0 +1,73 @@
+"""The rules that let one source serve both of Sionna's lines."""
+
+import ast
+import re
+import tomllib
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+SOURCE = ROOT / "sionna_odemmse"
+
+
+def nodes(*folders):
+    for file in sorted(SOURCE.rglob("*.py")):
+        place = file.relative_to(SOURCE)
+        if not folders or place.parts[0] in folders:
+            yield from ((place, node) for node in ast.walk(ast.parse(file.read_text("utf-8"))))
+
+
+def imported(node):
+    if isinstance(node, ast.ImportFrom):
+        return [f"{node.module}.{x.name}" for x in node.names]
+    return [x.name for x in node.names] if isinstance(node, ast.Import) else []
+
+
+def test_only_the_backend_names_a_framework():
+    framework = re.compile(r"(^|\.)(tensorflow|torch|tf)($|\.)|^keras\.(ops|backend)")
+    found = {
+        place
+        for place, node in nodes()
+        for name in [*imported(node), *[ast.unparse(node)] * isinstance(node, ast.Attribute)]
+        if framework.search(name)
+    }
+    assert {place.parts[0] for place in found} == {"backend"}
+
+
+def test_both_backends_define_what_the_package_uses():
+    used = {
+        node.attr
+        for place, node in nodes()
+        if isinstance(node, ast.Attribute) and ast.unparse(node.value) == "ops"
+    }
+    for other in ("tf", "torch"):
+        defined = {
+            node.id if isinstance(node, ast.Name) else node.name
+            for place, node in nodes("backend")
+            if other not in place.parts
+            and isinstance(node, ast.FunctionDef | ast.ClassDef | ast.Name)
+            and isinstance(getattr(node, "ctx", ast.Store()), ast.Store)
+        }
+        assert len(used) > 50
+        assert used <= defined
+
+
+def test_the_mathematics_changes_no_tensor_in_place():
+    changes = [
+        f"{place}:{node.lineno}"
+        for place, node in nodes("core", "solvers", "soft", "layers")
+        if isinstance(node, ast.AugAssign) and ast.unparse(node.target) != "kwargs"
+    ]
+    assert not changes
+
+
+def test_the_two_distributions_differ_only_in_their_framework():
+    first, second = (
+        tomllib.loads((ROOT / x / "pyproject.toml").read_text("utf-8"))["project"]
+        for x in (".", "sionna2")
+    )
+    line = ("sionna", "tensorflow")
+    assert second["dependencies"] == [x for x in first["dependencies"] if not x.startswith(line)]
+    for key in ("requires-python", "scripts", "keywords"):
+        assert first[key] == second[key]
+    for extra, names in second["optional-dependencies"].items():
+        assert [x.replace("-torch", "") for x in names] == first["optional-dependencies"][extra]
