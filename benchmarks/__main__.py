@@ -21,8 +21,10 @@ PARTS = {
     "scaling": "footprint.scaling",
     "honesty": "nonlinear.honesty",
     "ep": "nonlinear.against_ep",
+    "ep-speed": "nonlinear.speed_against_ep",
     "priors": "nonlinear.with_priors",
     "frontier": "nonlinear.frontier",
+    "curves": "accuracy.curves",
     "passes": "coded.passes",
     "ser": "accuracy.error_rates",
     "calibration": "accuracy.calibration",
@@ -52,6 +54,9 @@ def main() -> None:
     for part in options.parts or DEFAULT:
         module, function = PARTS[part].split(".")
         measure = getattr(importlib.import_module(f"benchmarks.{module}"), function)
+        if part == "curves":
+            measure().plot(options.out / "error-rates.png")
+            continue
         rows = report(part, measure(), options.out)
         if part == "grid":
             report("summary", grid.summary(rows), options.out)

@@ -4,13 +4,14 @@ import itertools
 from collections.abc import Iterator
 
 import numpy as np
-import tensorflow as tf
 from sionna.phy.mimo import EPDetector, lmmse_equalizer
 
+from sionna_odemmse import SweepResult, sweep
 from sionna_odemmse.sweeps.detectors import build
 
 from .samples import draw, noise_for
 from .tables import Row
+from .timing import compiled
 
 SIZES = ((4, 16), (8, 8), (16, 64), (60, 80))
 LINEAR = ("ode", "tode", "rkcd", "sor")
@@ -18,7 +19,7 @@ LINEAR = ("ode", "tode", "rkcd", "sor")
 
 def _equalizers(*names: str, bits: int = 4) -> dict:
     layers = {name: build(name, "equalized", "qam", bits, "single") for name in names}
-    return {name: tf.function(layer, autograph=False) for name, layer in layers.items()}
+    return {name: compiled(layer, "graph") for name, layer in layers.items()}
 
 
 def error_rates() -> Iterator[Row]:
@@ -38,12 +39,15 @@ def error_rates() -> Iterator[Row]:
                 worst[name] = max(worst[name], change, key=abs)
         yield {"(n, m)": (n, m), **{name: f"{100 * x:+.1f} %" for name, x in worst.items()}}
 
-    for n, m, bits, no in ((16, 32, 2, 0.1), (8, 8, 2, 0.04), (32, 32, 4, 0.01), (32, 32, 4, 1e-4)):
+    for n, m, bits, no in ((16, 32, 2, 0.1), (8, 8, 2, 0.04), (32, 32, 4, 0.01)):
         data = draw(n, m, 100_000 // n, no, bits=bits, gain=m**-0.5)
-        detectors = {"lmmse": lmmse_equalizer, **_equalizers("rkcd", "sor", "oamp", bits=bits)}
+        detectors = {
+            "lmmse": lmmse_equalizer,
+            **_equalizers("rkcd", "oamp", "oamp:variant=ep", bits=bits),
+        }
         rates = {name: data.ser(detect(*data.inputs)[0]) for name, detect in detectors.items()}
         s = np.broadcast_to(data.s, (len(data.y), m, m))
-        indices = tf.function(EPDetector("symbol", bits, hard_out=True))(data.y, data.h, s)
+        indices = compiled(EPDetector("symbol", bits, hard_out=True), "graph")(data.y, data.h, s)
         yield {
             "(n, m)": (n, m),
             "bits": bits,
@@ -57,7 +61,7 @@ def calibration() -> Iterator[Row]:
     """The range, over the channels and two SNRs, of the mean of |x_hat − x|²/no_eff."""
     early = ("rkcd:num_iter=3", "sor:num_iter=3", "ode:t=0.02", "tode:t=0.02")
     fast = ("rkcd:soft_output=fast", "rkcd:num_iter=3,soft_output=fast")
-    equalizers = _equalizers("ode", "tode", "rkcd", "sor", *early, *fast, "oamp")
+    equalizers = _equalizers("ode", "tode", "rkcd", "sor", *early, *fast)
     ratios: dict = {name: {size: [] for size in SIZES} for name in equalizers}
     cases = itertools.product(SIZES, (0, 0.7), (0, 20), (2, 40))
     for seed, ((n, m), rho, spread, sinr) in enumerate(cases):
@@ -67,3 +71,11 @@ def calibration() -> Iterator[Row]:
             ratios[name][n, m].append(np.mean(np.abs(x_hat - data.x) ** 2 / no_eff))
     for name, found in ratios.items():
         yield {"detector": name, **{str(k): f"{min(v):.2f}–{max(v):.2f}" for k, v in found.items()}}
+
+
+def curves() -> SweepResult:
+    """The README's picture."""
+    detectors = {"Sionna's LMMSE": "lmmse", "RKCD": "rkcd", "ODE-MMSE": "ode", "OAMP": "oamp"}
+    detectors |= {"Sionna's EP": "ep", "our EP": "oamp:variant=ep"}
+    link = {"num_streams": 4, "num_rx_ant": 8, "tx_corr": 0.7, "rx_corr": 0.7}
+    return sweep(detectors, **link, ebno_db=np.arange(-2, 13, 2), max_frames=50_000, progress=False)

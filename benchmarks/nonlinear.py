@@ -89,12 +89,9 @@ def honesty() -> Iterator[Row]:
 def against_ep() -> Iterator[Row]:
     """Where LMMSE has an SER of 0.15 (0.4 with the code). Ratios are ours over the peer's."""
     for n, bits in itertools.product((4, 8, 16, 32), (4, 6)):
-        ours = {x: compiled(layer_for(x, "bit", bits), "graph") for x in (EP, "oamp", "ode")}
-        peer = EPDetector("bit", bits)
-        theirs, k_best = (
-            compiled(peer, "graph"),
-            compiled(layer_for("kbest", "symbol", bits, n), "graph"),
-        )
+        ours = {x: compiled(layer_for(x, "bit", bits), "graph") for x in (EP, "ode")}
+        theirs = compiled(EPDetector("bit", bits), "graph")
+        k_best = compiled(layer_for("kbest", "symbol", bits, n), "graph")
         for kind in ("Rayleigh", "Kronecker", "UMi"):
             h = scenario(kind, max(30_240 // n, 1512), n, n)
             data, _ = coded(h, noise_for(0.15 + 0.002 * n, n, n, bits, h[:300]), bits)
@@ -110,14 +107,16 @@ def against_ep() -> Iterator[Row]:
             )
             noisy, lost = coded(h, noise_for(0.42 + 0.02 * bits, n, n, bits, h[:300]), bits)
             row["lost"] = " / ".join(str(lost(f(*_each(noisy))).sum()) for f in (ours[EP], theirs))
-            row |= dict.fromkeys(("speed-up", "OAMP's"))
-            if kind == "Rayleigh":
-                few = [x[: 8192 // n] for x in _each(data)]
-                slow, found = Peer(peer).race(
-                    {x: ours[x] for x in (EP, "oamp")}, few, ("EP", n > 4)
-                )
-                row["speed-up"], row["OAMP's"] = (slow.seconds / x.seconds for x in found.values())
             yield row
+
+
+def speed_against_ep() -> Iterator[Row]:
+    """The time of Sionna's EPDetector over ours, on Kronecker channels."""
+    for n, bits in itertools.product((4, 8, 16, 32), (4, 6)):
+        data = draw(n, n, 8192 // n, noise_for(0.15, n, n, bits, rho=0.7), bits=bits, rho=0.7)
+        ours = {x: compiled(layer_for(x, "bit", bits), "graph") for x in (EP, "oamp")}
+        theirs, found = Peer(EPDetector("bit", bits)).race(ours, _each(data), ("EP", n > 4))
+        yield {"n": n, "bits": bits, **{x: theirs.seconds / found[x].seconds for x in ours}}
 
 
 def with_priors() -> Iterator[Row]:
@@ -185,15 +184,9 @@ def plot(rows: list[Row], path: Path) -> None:
             ax.loglog(x, y, "o" if ours else "s", color=_figures.COLOURS[2 - ours], label=label)
         linear = itertools.cycle((8, -15))
         for row in own:
-            lift = next(linear) if 0.07 < row["SER"] < 0.2 else 8
-            ax.annotate(
-                row["detector"],
-                (row["µs"], row["SER"]),
-                (0, lift),
-                textcoords="offset points",
-                ha="center",
-                fontsize=8,
-            )
+            lift = next(linear) if 0.07 < row["SER"] < 0.2 else -15 if row["ours"] else 8
+            place = {"textcoords": "offset points", "ha": "center", "fontsize": 8}
+            ax.annotate(row["detector"], (row["µs"], row["SER"]), (0, lift), **place)
         ax.set(
             title=f"{size[0]} streams, {size[1]} antennas",
             xlabel="time for a vector [µs]",

@@ -57,10 +57,10 @@ def seeded():
 
 @pytest.fixture(autouse=TORCH)
 def tensors_as_arrays(request, monkeypatch):
-    """`test_torch.py` sees PyTorch as users have it."""
+    """Two files see PyTorch as users have it."""
     from .line import read_tensors_as_arrays
 
-    if request.path.name != "test_torch.py":
+    if request.path.name not in ("test_torch.py", "test_docs.py"):
         read_tensors_as_arrays(monkeypatch)
 
 

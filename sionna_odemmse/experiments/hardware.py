@@ -115,7 +115,7 @@ def _draw(ax: Axes, rows: list[Row], name: str) -> None:
         x, y = (
             np.array([r[k] for r in rows if r["stores"] == stores]) for k in ("value", "loss_db")
         )
-        style = {"color": COLOURS[index + 1], "clip_on": False}
+        style: dict[str, Any] = {"color": COLOURS[index + 1], "clip_on": False}
         ax.plot(x, np.where(y < top, y, np.nan), "os"[index] + "-", label=label, **style)
         ax.plot(x[y >= top], 0 * x[y >= top] + top - 0.2 * index, "^", mfc="none", **style)
     ax.set(ylim=(-0.2, top), ylabel="loss [dB]", xlabel="weight bits, sign included")

@@ -52,7 +52,10 @@ _listeners: ContextVar[list[Convergence] | None] = ContextVar("listeners", defau
 
 @contextlib.contextmanager
 def listening() -> Iterator[list[Convergence]]:
-    """Collects the convergence of the calls within, since a second run would draw other errors."""
+    """Collects the convergence of the calls within, since a second run would draw other errors.
+
+    Those calls leave any warning about it to the listener.
+    """
     heard: list[Convergence] = []
     token = _listeners.set(heard)
     try:
@@ -266,11 +269,10 @@ class Detector(ops.Layer):
             given,
             reported=_listeners.get() is not None,
         )
-        if report is not None:
-            if paths.any_ended(report, UNCONVERGED):
-                self._warn_of_limit()
-            if (heard := _listeners.get()) is not None:
-                heard.append(_convergence(report))
+        if (heard := _listeners.get()) is not None:
+            heard.append(_convergence(report))
+        elif paths.any_ended(report, UNCONVERGED):
+            self._warn_of_limit()
         if self._output == "equalized":
             x_hat, no_eff = (ops.cast(found[k], ops.COMPLEX[precision]) for k in (0, 1))
             return x_hat, ops.real(no_eff)
@@ -453,6 +455,12 @@ class Detector(ops.Layer):
         if version == 1 and layer._points is not None:
             layer._points.trainable = False  # the optimizer that was stored has no state for it
         return layer
+
+
+def has_kernel(detector: Any, streams: int, antennas: int) -> bool:
+    """Whether it is one of these layers, and on a CPU runs as a single compiled call."""
+    own = isinstance(detector, Detector)
+    return own and paths.serves(detector._job(streams, antennas), streams)
 
 
 def _resolve_precision(precision: str | None, dtype: Any) -> str:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import TypeGuard
 
 import numpy as np
 
@@ -25,6 +26,10 @@ class _Kernel:
         return launch.run(self.job, ops.threads(), *arrays)[: self.count]
 
 
+def serves(job: jobs.Job | None, streams: int) -> TypeGuard[jobs.Job]:
+    return job is not None and streams <= jobs.MAX_STREAMS and jobs.enabled()
+
+
 def run(
     job: jobs.Job | None, portable: Portable, inputs: Sequence[Tensor], reported: bool
 ) -> tuple[Tensor, Tensor]:
@@ -32,14 +37,12 @@ def run(
 
     In a graph, the report is None unless it is asked for.
     """
-    if job is None or inputs[1].shape[-1] > jobs.MAX_STREAMS or not jobs.enabled():
+    if not serves(job, inputs[1].shape[-1]):
         result, report = portable(*inputs)
         return result, report
     count = 2 if reported or ops.is_eager() else 1
-    result, report = [
-        *ops.on_cpu(_Kernel(job, count), lambda *x: portable(*x)[:count], inputs),
-        None,
-    ][:2]
+    result, *rest = ops.on_cpu(_Kernel(job, count), lambda *x: portable(*x)[:count], inputs)
+    report = rest[0] if rest else None
     if any_ended(report, jobs.INVALID):
         whiten(*inputs[:3])  # raises if the cause is a wrong covariance
     return result, report

@@ -12,7 +12,7 @@ from sionna.phy import Block
 from sionna.phy.mapping import Constellation
 
 from ..backend import ops
-from ..layers.base import Detector, listening
+from ..layers.base import Detector, has_kernel, listening
 from ..links.decisions import check_detector
 from . import detectors
 from .settings import MODULATIONS, Settings
@@ -48,7 +48,7 @@ class Contender:
     def __init__(self, source: Any, settings: Settings, points: Constellation) -> None:
         detector, coded = source, settings.code is not None
         if isinstance(source, str):
-            output, (kind, bits) = "bit" if coded else "symbol", MODULATIONS[settings.modulation]
+            output, (kind, bits) = "bit" if coded else "decisions", MODULATIONS[settings.modulation]
             detector = detectors.build(
                 source, output, kind, bits, settings.precision, settings.num_streams
             )
@@ -71,10 +71,14 @@ class Contender:
 
         foreign = not isinstance(source, str | Detector)
         self._run = ops.traced(heard, autograph=foreign) if compiles else heard
+        # A graph would gain nothing over a kernel, and takes a second to trace.
+        direct = has_kernel(detector, settings.num_streams, settings.num_rx_ant)
+        self._run_on_cpu = heard if direct else self._run
 
     def __call__(self, *given: Any, **named: Any) -> Any:
         began = time.perf_counter()
-        found, reports = self._run(*given, **named)
+        run = self._run_on_cpu if ops.is_on_cpu(given[0]) else self._run
+        found, reports = run(*given, **named)
         parts = list(found) if isinstance(found, tuple | list) else [found]
         self.output = [ops.to_numpy(x) for x in parts]
         self.seconds += time.perf_counter() - began

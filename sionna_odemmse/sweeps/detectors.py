@@ -117,10 +117,14 @@ def _value(node: ast.expr) -> Any:
 
 
 def build(text: str, output: str, kind: str, bits: int, precision: str, streams: int = 0) -> Any:
-    """The detector, with soft output where it has that. This loads the framework."""
+    """The detector, with soft output where it has that. This loads the framework.
+
+    The `output` "decisions" is whichever gives the likeliest symbols soonest.
+    """
     from sionna.phy import mimo
 
     name, options = parse(text)
+    output = "symbol" if output == "decisions" and name in BASELINES else output
     shared = {"num_bits_per_symbol": bits, "precision": precision}
     try:
         if name in ("lmmse", "zf", "mf"):
@@ -142,6 +146,8 @@ def build(text: str, output: str, kind: str, bits: int, precision: str, streams:
             _checks.integer("l", options.get("l", 1))
             return mimo.EPDetector(output, **shared, **options)
         layer = getattr(importlib.import_module("sionna_odemmse"), LAYERS[name])
+        if output == "decisions":  # max-log bits spell the likeliest symbol, and are far fewer
+            output, options = "bit", {**options, "demapping_method": "maxlog"}
         return layer(output, constellation_type=kind, **shared, **options)
     except (ValueError, TypeError, AssertionError) as error:
         raise ValueError(f"`detectors`: in {text!r}, {error}") from error

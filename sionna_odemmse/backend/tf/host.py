@@ -25,6 +25,11 @@ def threads() -> int:
     return max(chosen or (int(setting) if setting.isdecimal() else 0) or cores or 1, 1)
 
 
+def is_on_cpu(x: Tensor) -> bool:
+    """For a tensor outside a graph."""
+    return "CPU" in x.device
+
+
 def on_cpu(
     function: HostFunction, portable: Callable[..., Sequence[Tensor]], inputs: Sequence[Tensor]
 ) -> list[Tensor]:
@@ -35,7 +40,7 @@ def on_cpu(
     """
     if not tf.executing_eagerly():
         values = tf.nest.flatten(_in_graph(function, portable, [stop_gradient(x) for x in inputs]))
-    elif all("CPU" in x.device for x in inputs):
+    elif all(map(is_on_cpu, inputs)):
         values = [tf.constant(x) for x in function(*map(np.asarray, inputs))]
     else:
         return list(portable(*inputs))

@@ -13,11 +13,15 @@ def threads() -> int:
     return int(torch.get_num_threads())
 
 
+def is_on_cpu(x: Tensor) -> bool:
+    return bool(x.is_cpu)
+
+
 def on_cpu(
     function: Callable[..., Sequence[np.ndarray]],
     portable: Callable[..., Sequence[Tensor]],
     inputs: Sequence[Tensor],
 ) -> list[Tensor]:
-    if differentiated(inputs) or not all(x.is_cpu for x in inputs):
+    if differentiated(inputs) or not all(map(is_on_cpu, inputs)):
         return list(portable(*inputs))
     return [torch.from_numpy(x) for x in function(*map(known, inputs))]

@@ -56,7 +56,7 @@ def as_tensor(x: Any) -> Tensor:
         x = x.value
     if not is_tensor(x):
         x = np.asarray(x)
-        x = torch.from_numpy(np.require(x, x.dtype.newbyteorder("="), "CW"))
+        x = torch.from_numpy(np.require(x, x.dtype.newbyteorder("="), ["C", "W"]))
     return x.to(device())
 
 

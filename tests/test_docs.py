@@ -1,0 +1,31 @@
+"""The manual's examples run as they are printed, and its links lead somewhere."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+from .line import TORCH
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def pages(*without):
+    chosen = [page for page in PAGES if page.stem not in without]
+    return pytest.mark.parametrize("page", chosen, ids=lambda page: page.stem)
+
+
+@pages("development", *["sionna2"] * (not TORCH))
+def test_examples(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    examples, names = re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.S), {}
+    assert examples
+    for example in examples:
+        exec(compile(example, page.name, "exec"), names)
+
+
+@pages()
+def test_links(page):
+    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
+        assert (page.parent / target).exists(), target
