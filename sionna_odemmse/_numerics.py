@@ -36,7 +36,12 @@ MAX_PRIOR = 1e4  # larger LLRs are as certain, but would swamp the digits of the
 
 # Message passing. The damping is the share of each new message.
 OAMP_DAMPING, MAX_DIVERGENCE = 0.8, 0.9
-EP_DAMPING, EP_LEAST_VARIANCE = 0.1, 2e-6
+# In the null space of the channel nothing holds the sites' means back, and they would grow until
+# rounding falsifies the evidence. They stay within this multiple of the outermost coordinate.
+OAMP_REACH = 8.0
+# EP's share is the first of these, plus the second times the old precision over the new, if that is
+# below 1. Only a site that claims much more than before is then held back.
+EP_DAMPING, EP_LEAST_VARIANCE = (0.04, 0.4), 2e-6
 # The shares that `solvers.mixture` reserves: for the first iteration if two streams are collinear,
 # and for the last.
 OAMP_SHARES, EP_SHARES = (0.8, 0.0), (0.5, 0.5)

@@ -22,9 +22,12 @@ from .sampling import Outcome, Row, Run
 _TARGET, _LENGTH, _STEP = 0.01, 504, 0.5
 _OFFSETS = (0, 1, 2, 3, 4, 6, 8, 12)  # in steps, above a point where the ideal circuit fails
 _SIZES = ((16, 64), (60, 80))
-_SETTINGS = {"weight_bits": (3, 4, 5, 6, 7, 8), "weight_error": (0.005, 0.01, 0.02, 0.04, 0.08)}
+_SETTINGS = {
+    "weight_bits": (3, 4, 5, 6, 8, 10),
+    "weight_error": (0.001, 0.002, 0.005, 0.01, 0.02, 0.04),
+}
 _STORES = {"gram": "stores HᴴH", "channel": "stores H"}
-_SATURATION = (((32, 32), 2, 1 / 2), ((32, 32), 2, 5 / 6), ((60, 80), 4, 5 / 6))
+_SATURATED_RATES = (1 / 2, 5 / 6)
 
 
 class _Link:
@@ -33,9 +36,9 @@ class _Link:
     Every circuit and Eb/N0 gets the same channels, bits, noise and programming errors.
     """
 
-    def __init__(self, run: Run, n: int, m: int, bits: int, rate: float) -> None:
+    def __init__(self, run: Run, n: int, m: int, bits: int, rate: float, codewords: int) -> None:
         self.bits, self._rate, self._seed = bits, rate, int(run.rng.integers(2**31))
-        frames = (9600 if run.full else 1920) // n
+        frames = codewords * (5 if run.full else 1) // n
         encoder = LDPC5GEncoder(round(rate * _LENGTH), _LENGTH)
         self._decode = ops.compiled(LDPC5GDecoder(encoder))
         self._sent = run.rng.integers(0, 2, (frames, n, encoder.k)).astype(np.float32)
@@ -63,7 +66,7 @@ class _Link:
 
     def _crossing(self, bler: Callable[[int], float], start: int) -> float:
         while bler(start) <= _TARGET:
-            start -= 1
+            start -= 3
         for left, right in itertools.pairwise(_OFFSETS):
             above, below = (math.log(bler(start + k) / _TARGET) for k in (left, right))
             if below <= 0:
@@ -93,15 +96,15 @@ def _quietly(detector: ODEMMSEDetector, *inputs: Any) -> Any:
 
 def _losses(run: Run) -> Iterator[Row]:
     for n, m in _SIZES:
-        link = _Link(run, n, m, 4, 1 / 2)
+        link = _Link(run, n, m, 4, 1 / 2, 1920)
         cases = [(x, name, v) for x in _STORES for name, some in _SETTINGS.items() for v in some]
         for stores, name, value in run.steps(cases, f"({n}, {m})"):
             loss = link.loss(circuit=Circuit(stores, **{name: value}))
             yield _row(n, m, 4, 1 / 2, stores, name, value, loss)
-    for (n, m), bits, rate in run.steps(_SATURATION, "saturation"):
-        link = _Link(run, n, m, bits, rate)
+    for rate in run.steps(_SATURATED_RATES, "saturation"):
+        link = _Link(run, 32, 32, 2, rate, 640)  # each vector needs a search of its own
         loss = link.loss(eta=0.0, circuit=Circuit(saturation="constellation"))
-        yield _row(n, m, bits, rate, "gram", "saturation", "constellation", loss)
+        yield _row(32, 32, 2, rate, "gram", "saturation", "constellation", loss)
 
 
 def _row(*values: Any) -> Row:
@@ -115,10 +118,10 @@ def _draw(ax: Axes, rows: list[Row], name: str) -> None:
         x, y = (
             np.array([r[k] for r in rows if r["stores"] == stores]) for k in ("value", "loss_db")
         )
-        style: dict[str, Any] = {"color": COLOURS[index + 1], "clip_on": False}
-        ax.plot(x, np.where(y < top, y, np.nan), "os"[index] + "-", label=label, **style)
-        ax.plot(x[y >= top], 0 * x[y >= top] + top - 0.2 * index, "^", mfc="none", **style)
-    ax.set(ylim=(-0.2, top), ylabel="loss [dB]", xlabel="weight bits, sign included")
+        colour, beyond = COLOURS[index + 1], np.where(y < top, np.nan, top - 0.2 * index)
+        ax.plot(x, np.where(y < top, y, np.nan), "os"[index] + "-", label=label, color=colour)
+        ax.plot(x, beyond, "^", mfc="none", color=colour)
+    ax.set(ylim=(-0.2, top + 0.2), ylabel="loss [dB]", xlabel="weight bits, sign included")
     if name == "weight_error":
         ax.set(xscale="log", xlabel="device error [% of full scale]")
         ax.set_xticks(_SETTINGS[name], [f"{100 * x:g}" for x in _SETTINGS[name]])
@@ -135,7 +138,7 @@ def hardware(run: Run) -> Outcome:
         ax.set_title(f"{size[0]} streams, {size[1]} antennas", pad=10)
         for stores, label in _STORES.items():
             text = ", ".join(
-                f"{r['value']}: {r['loss_db']:.1f}" for r in own if r["stores"] == stores
+                f"{r['value']}: {round(r['loss_db'], 1) + 0}" for r in own if r["stores"] == stores
             )
             findings.append(f"{size}, {label}, loss in dB by {name}: {text}.")
     axes[0].plot([], [], "^", color="grey", mfc="none", label="more, or never reached")

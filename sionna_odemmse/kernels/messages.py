@@ -13,6 +13,7 @@ from .._numerics import (
     LEAST_NOISE_SHARE,
     MAX_DIVERGENCE,
     OAMP_DAMPING,
+    OAMP_REACH,
 )
 from . import mixture
 from .algebra import apply, invert, substitute
@@ -197,7 +198,8 @@ def _update_ep(job: Any, channel: Channel, state: Messages, widest: Lanes) -> No
     for d in range(2 * job.n):
         posterior = 1 / maximum(state.variance[d], EP_LEAST_VARIANCE)
         cavity = 1 / abs2(state.last.deviation[d])
-        share = where(posterior > cavity, EP_DAMPING, 0)
+        caution = 1 / maximum((posterior - cavity) * state.site_variance[d], 1)
+        share = where(posterior > cavity, EP_DAMPING[0] + EP_DAMPING[1] * caution, 0)
         kept = (1 - share) / state.site_variance[d]
         variance = 1 / (kept + share * (posterior - cavity))
         pull = state.last.mean[d] * posterior - state.last.r[d] * cavity
@@ -214,9 +216,12 @@ def _update_oamp(job: Any, channel: Channel, state: Messages, count: Lanes, shar
         divergence += where(heard, state.variance[d] / tau, 0)
         spread += where(heard, tau * channel.power[d // 2], 0)
     divergence = minimum(divergence / (2 * count), MAX_DIVERGENCE)
-    boost = 1 / (1 - divergence)
+    boost, levels, reach = 1 / (1 - divergence), grid_at(job.levels, 0, 0.0), 0.0
+    for k in range(job.level_count):
+        reach = max(reach, OAMP_REACH * levels[k])
     for d in range(2 * job.n):
         mean = (state.last.mean[d] - divergence * state.last.r[d]) * boost
+        mean = minimum(maximum(mean, -reach), reach)
         state.site_mean[d] += share * (mean - state.site_mean[d])
     return sqrt(spread / (2 * count) * divergence * boost + job.negligible)
 

@@ -39,7 +39,8 @@ class EP(MessagePassing):
         """A site is the posterior over the cavity. One with a negative variance is not taken."""
         variance, tau = ops.maximum(variance, EP_LEAST_VARIANCE), belief.deviation**2
         precision, pull = 1 / variance - 1 / tau, belief.mean / variance - belief.r / tau
-        share = EP_DAMPING * ops.cast(precision > 0, tau.dtype)
+        caution = 1 / ops.maximum(precision * sites.variance, 1)
+        share = (EP_DAMPING[0] + EP_DAMPING[1] * caution) * ops.cast(precision > 0, tau.dtype)
         precision = (1 - share) / sites.variance + share * precision
         pull = (1 - share) * sites.mean / sites.variance + share * pull
         return self._limited(pull / precision, 1 / precision), self._noise

@@ -5,7 +5,7 @@ their powers differ. Here each stream has its own. What the sites share is their
 their stream's power, so that one eigendecomposition serves all iterations after the first.
 """
 
-from .._numerics import MAX_DIVERGENCE, OAMP_DAMPING, OAMP_SHARES
+from .._numerics import MAX_DIVERGENCE, OAMP_DAMPING, OAMP_REACH, OAMP_SHARES
 from ..backend import ops
 from ..backend.ops import Tensor
 from ..core.alphabet import Alphabet, join, split
@@ -61,6 +61,8 @@ class OAMP(MessagePassing):
         system, tau = self._system, belief.deviation**2
         divergence = ops.minimum(self._mean(variance / tau), MAX_DIVERGENCE)
         mean = (belief.mean - divergence[..., None] * belief.r) / (1 - divergence[..., None])
+        reach = OAMP_REACH * ops.max(ops.abs(self._alphabet.values))
+        mean = ops.clip(mean, -reach, reach)
         predicted = self._mean(tau * self._power[..., None]) * divergence / (1 - divergence)
         deviation = ops.sqrt(predicted + self._tiny)
         if memory is not None:
