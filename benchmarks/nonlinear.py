@@ -12,6 +12,7 @@ from sionna.phy.mapping import Mapper
 from sionna.phy.mimo import EPDetector, MaximumLikelihoodDetector
 
 from sionna_odemmse import _figures
+from sionna_odemmse.backend import ops
 
 from .contenders import layer_for
 from .samples import Samples, draw, noise_for, scenario
@@ -40,7 +41,7 @@ def _each(data: Samples) -> tuple[np.ndarray, ...]:
 @functools.cache
 def _code() -> tuple[Any, Any]:
     encoder = LDPC5GEncoder(252, 504)
-    return encoder, compiled(LDPC5GDecoder(encoder), "xla")
+    return encoder, ops.compiled(LDPC5GDecoder(encoder))
 
 
 def coded(h: np.ndarray, no: float, bits: int) -> tuple[Samples, Callable[[Any], np.ndarray]]:

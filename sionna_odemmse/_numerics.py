@@ -42,6 +42,9 @@ OAMP_REACH = 8.0
 # EP's share is the first of these, plus the second times the old precision over the new, if that is
 # below 1. Only a site that claims much more than before is then held back.
 EP_DAMPING, EP_LEAST_VARIANCE = (0.04, 0.4), 2e-6
+# Below this ratio of the new precision to the old, the share fades to the 0 that a negative one
+# gets, so that rounding cannot decide between two results.
+EP_FADE = 0.1
 # The shares that `solvers.mixture` reserves: for the first iteration if two streams are collinear,
 # and for the last.
 OAMP_SHARES, EP_SHARES = (0.8, 0.0), (0.5, 0.5)

@@ -96,3 +96,8 @@ def test_a_wrong_channel_is_refused(options, message):
         seen(1, **options)
     with pytest.raises(ValueError, match=message):
         sweep(["ode"], num_streams=2, num_rx_ant=4, **options)
+
+
+def test_an_estimation_error_needs_channels_of_unit_power():
+    with pytest.raises(ValueError, match="`csi_error` needs channels of unit power"):
+        MIMOLink(make("ode"), 2, 2, 4, channel=np.ones((3, 2, 2)), normalize=False, csi_error=0.1)

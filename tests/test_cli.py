@@ -1,6 +1,7 @@
 """The command line, as a newcomer meets it."""
 
 import csv
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -33,12 +34,12 @@ def test_the_default_sweep_from_any_folder(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("words", [[], ["sweep"], ["reproduce"]])
-def test_help_loads_no_tensorflow(words):
+def test_help_loads_no_framework(words):
     command = [sys.executable, "-X", "importtime", "-m", "sionna_odemmse", *words, "--help"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     assert done.stdout.startswith("usage: sionna-odemmse")
     assert "sionna_odemmse.cli" in done.stderr
-    assert "tensorflow" not in done.stderr
+    assert not re.search(r"\| +(tensorflow|torch)$", done.stderr, re.M)
 
 
 def test_options_reach_the_sweep(tmp_path):

@@ -9,7 +9,7 @@ from sionna.phy.mimo import lmmse_equalizer
 from benchmarks.samples import draw, noise_for
 
 from .line import traced
-from .table import LINEAR, SIZES, compiled
+from .table import LINEAR, SIZES, compiled, make
 
 
 @pytest.mark.parametrize(("n", "m"), SIZES)
@@ -36,15 +36,15 @@ def test_ser_is_within_3_percent_of_lmmse(n, m):
 
 def test_oamp_is_far_better_than_lmmse_at_full_load():
     data = draw(32, 32, 2000, 0.01, gain=32**-0.5)
-    assert data.ser(lmmse_equalizer(*data.inputs)[0]) == pytest.approx(0.22, abs=0.01)
+    assert data.ser(traced(lmmse_equalizer)(*data.inputs)[0]) == pytest.approx(0.22, abs=0.01)
     assert data.ser(compiled("oamp")(*data.inputs)[0]) <= 2e-2
 
 
 def test_rkcd_needs_at_most_35_iterations_at_60_by_80():
     data = draw(60, 80, 200, 0.1)
-    states = compiled("rkcd", "eager").trajectory(*data.inputs).numpy()
+    states = make("rkcd").trajectory(*data.inputs).numpy()
     mse = np.mean(np.abs(states - data.x) ** 2, (1, 2))
-    least = np.mean(np.abs(compiled("ode", "eager").estimate(*data.inputs) - data.x) ** 2)
+    least = np.mean(np.abs(make("ode").estimate(*data.inputs) - data.x) ** 2)
     assert mse[20] > 1.02 * least > mse[35:].max()
 
 
@@ -54,7 +54,7 @@ def test_nearly_singular_channels_at_high_snr(name):
     data = draw(8, 8, 20_000, noise_for(1.2e-3, 8, 8, 6, rho=0.7), bits=6, rho=0.7)
     worst = np.argsort(np.linalg.cond(data.h))[-200:]
     y, h = data.y[worst], data.h[worst]
-    exact, no_eff = lmmse_equalizer(
+    exact, no_eff = traced(lmmse_equalizer)(
         *(x.astype(complex) for x in (y, h, data.s)), precision="double"
     )
     added = np.abs(compiled(name)(y, h, data.s)[0].numpy() - exact.numpy()) ** 2 / no_eff

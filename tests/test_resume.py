@@ -15,6 +15,9 @@ import pytest
 from sionna_odemmse import __version__, cli, load_sweep, sweep
 from sionna_odemmse.sweeps import batches, folders, report, runner
 
+from .line import TORCH
+
+OTHER = "1.2.2" if TORCH else "2.2.0"
 SETTINGS = {
     "detectors": ["ode:analog_noise=0.1"],
     "num_streams": 2,
@@ -123,7 +126,10 @@ def test_other_versions_resume_it_and_are_all_recorded(interrupted, unbroken):
             lambda x: x["probe"]["outputs"][0].reverse(),
             "the detector 'ode:analog_noise=0.1' has changed",
         ),
-        (lambda x: x["versions"].update(sionna="2.2.0"), "Sionna 2.2.0 draws other random samples"),
+        (
+            lambda x: x["versions"].update(sionna=OTHER),
+            f"Sionna {OTHER} draws other random samples",
+        ),
     ],
 )
 def test_what_really_changed_is_named(change, message, interrupted):

@@ -165,6 +165,7 @@ def test_a_module_enters_a_sweep_which_notices_its_weights(tmp_path):
     module, options = Scaled(), {"ebno_db": [-4], "max_frames": 500, "out": tmp_path}
     rows = sweep({"mine": module, "ODE": make("ode", "bit")}, **options).rows()
     assert rows[0]["bit_errors"] == rows[1]["bit_errors"] > 0
+    assert [row["unconverged"] for row in rows] == [0, 0]
     module.gain.data += 1
     with pytest.raises(ValueError, match="the weights or settings of 'mine' were"):
         sweep({"mine": module, "ODE": make("ode", "bit")}, **options)
@@ -177,3 +178,31 @@ def test_no_variable_is_needed_and_tensorflow_stays_out(monkeypatch):
         "assert 'torch' in sys.modules and 'tensorflow' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", program], check=True)
+
+
+def test_a_module_in_a_sweep_gets_its_prior_and_does_not_train():
+    class Recorder(torch.nn.Module):
+        def forward(self, y, h, s, prior=None):
+            seen.add((self.training, torch.is_grad_enabled(), prior is not None))
+            return make("ode", "bit")(y, h, s, prior)
+
+    seen, module = set(), Recorder()
+    sweep({"mine": module}, coderate=0.5, passes=2, ebno_db=[0], max_frames=1, progress=False)
+    assert seen == {(False, False, False), (False, False, True)}
+    assert module.training
+
+
+def test_a_cell_takes_any_batch_size():
+    link = MIMOLink(make("ode", "bit"), 2, 4, 4, channel="umi")
+    assert [len(link(size, 0.0)[1]) for size in (2, 5)] == [2, 5]
+
+
+def test_the_weight_follows_a_replaced_parameter():
+    points = Constellation("custom", 2, torch.nn.Parameter(torch.tensor(DATA.points).cfloat()))
+    layer = RKCDDetector(constellation=points)
+    points.points = torch.nn.Parameter(2 * points.points.detach())
+    assert_close(layer.get_weights()[0] @ [1, 1j], 2 * DATA.points, 1e-6)
+    for _ in range(2):
+        layer.zero_grad()
+        cross_entropy(layer(*INPUTS)).backward()
+    assert torch.equal(layer.weights[0].value.grad, torch.view_as_real(points.points.grad))

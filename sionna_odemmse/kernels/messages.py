@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from .._numerics import (
     EP_DAMPING,
+    EP_FADE,
     EP_LEAST_VARIANCE,
     LEAST_NOISE_SHARE,
     MAX_DIVERGENCE,
@@ -198,8 +199,9 @@ def _update_ep(job: Any, channel: Channel, state: Messages, widest: Lanes) -> No
     for d in range(2 * job.n):
         posterior = 1 / maximum(state.variance[d], EP_LEAST_VARIANCE)
         cavity = 1 / abs2(state.last.deviation[d])
-        caution = 1 / maximum((posterior - cavity) * state.site_variance[d], 1)
-        share = where(posterior > cavity, EP_DAMPING[0] + EP_DAMPING[1] * caution, 0)
+        growth = (posterior - cavity) * state.site_variance[d]
+        share = EP_DAMPING[0] + EP_DAMPING[1] / maximum(growth, 1)
+        share = share * minimum(maximum(growth * (1 / EP_FADE), 0), 1)
         kept = (1 - share) / state.site_variance[d]
         variance = 1 / (kept + share * (posterior - cavity))
         pull = state.last.mean[d] * posterior - state.last.r[d] * cavity

@@ -131,7 +131,7 @@ class _FlowDetector(LinearDetector):
             self._warn_once(
                 "unstable",
                 "`circuit` is unstable on some channels. They never settle, and so give NaN; "
-                "`convergence(...).stable` shows which.",
+                "without random errors, `convergence(...).stable` shows the same ones.",
             )
         return found
 

@@ -39,8 +39,10 @@ class Decisions(NamedTuple):
 
 
 def prior_parameter(detector: Callable[..., Any]) -> inspect.Parameter | None:
+    """A layer or block declares its inputs in `call`, and a PyTorch module in `forward`."""
+    method = getattr(detector, "call", None) or getattr(detector, "forward", detector)
     try:
-        return inspect.signature(getattr(detector, "call", detector)).parameters.get("prior")
+        return inspect.signature(method).parameters.get("prior")
     except (TypeError, ValueError):
         return None
 

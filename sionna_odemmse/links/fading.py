@@ -86,6 +86,8 @@ def _standard(name: str, n: int, m: int, precision: str) -> Fading:
     def draw(frames: Any, uses: int) -> Tensor:
         if name in models.CELLS:
             drop = channel.gen_single_sector_topology(frames, n, name, precision=precision)
+            if hasattr(model, "reset_topology"):  # Sionna 2 keeps a drop's size and indoor paths
+                model.reset_topology()
             model.set_topology(*drop)
         gains, delays = model(frames, 1, 1.0)
         power = ops.mean(ops.sum(ops.abs2(gains), 5, keepdims=True), 2, keepdims=True)

@@ -65,6 +65,8 @@ class Model:
             )
         if not _checks.flag("normalize", given["normalize"]) and not stored:
             raise ValueError("`normalize` applies only to channels of your own. Leave it out.")
+        if error and not given["normalize"]:
+            raise ValueError("`csi_error` needs channels of unit power. Leave `normalize` on.")
         return cls(name, tx, rx, k, angles, error, bool(given["normalize"]))
 
     def describe(self) -> str:

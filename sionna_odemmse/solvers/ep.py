@@ -3,7 +3,7 @@
 Each real dimension has a site of its own, so the linear step is solved anew in every iteration.
 """
 
-from .._numerics import EP_DAMPING, EP_LEAST_VARIANCE, EP_SHARES
+from .._numerics import EP_DAMPING, EP_FADE, EP_LEAST_VARIANCE, EP_SHARES
 from ..backend import ops
 from ..backend.ops import Tensor
 from ..core.alphabet import Alphabet, join
@@ -39,8 +39,9 @@ class EP(MessagePassing):
         """A site is the posterior over the cavity. One with a negative variance is not taken."""
         variance, tau = ops.maximum(variance, EP_LEAST_VARIANCE), belief.deviation**2
         precision, pull = 1 / variance - 1 / tau, belief.mean / variance - belief.r / tau
-        caution = 1 / ops.maximum(precision * sites.variance, 1)
-        share = (EP_DAMPING[0] + EP_DAMPING[1] * caution) * ops.cast(precision > 0, tau.dtype)
+        growth = precision * sites.variance
+        share = EP_DAMPING[0] + EP_DAMPING[1] / ops.maximum(growth, 1)
+        share = share * ops.clip(growth / EP_FADE, 0, 1)
         precision = (1 - share) / sites.variance + share * precision
         pull = (1 - share) * sites.mean / sites.variance + share * pull
         return self._limited(pull / precision, 1 / precision), self._noise

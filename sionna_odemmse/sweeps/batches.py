@@ -2,6 +2,7 @@
 
 import contextlib
 import importlib.metadata
+import math
 import threading
 from collections.abc import Iterator
 from typing import Any
@@ -124,7 +125,7 @@ class Simulator:
     def _flags(self, contender: Contender) -> tuple[np.ndarray, np.ndarray]:
         """Unconverged and unstable vectors [frames, uses], with no uses if it reports none."""
         shape = self._settings.batch_size, self._settings.vectors_per_frame
-        reports = [x for x in contender.reports if np.size(x.converged) == shape[0] * shape[1]]
+        reports = [x for x in contender.reports if math.prod(x.converged.shape) == math.prod(shape)]
         if not reports:
             return (np.zeros((shape[0], 0), bool),) * 2
         unstable = np.any([ops.to_numpy(x.iterations) < 0 for x in reports], 0)

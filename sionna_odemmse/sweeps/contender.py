@@ -66,7 +66,7 @@ class Contender:
         self.output: list[np.ndarray] = []
 
         def heard(*given: Any, **named: Any) -> Any:
-            with listening() as reports:
+            with listening() as reports, ops.evaluating(detector):
                 return detector(*given, **named), reports
 
         foreign = not isinstance(source, str | Detector)

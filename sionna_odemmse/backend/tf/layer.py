@@ -1,6 +1,8 @@
 """Where Keras, TensorFlow and Sionna each keep variables that the others do not see."""
 
+import contextlib
 import copy
+from collections.abc import Iterator
 from typing import Any
 
 import keras
@@ -36,6 +38,12 @@ class Layer(keras.layers.Layer):
             if has_variable_points(self.constellation):
                 children["sionna_points"] = self.constellation.points
         return children
+
+
+@contextlib.contextmanager
+def evaluating(detector: Any) -> Iterator[None]:
+    """Within, a detector does not train, which is Keras's default."""
+    yield
 
 
 def variable_values(item: Any) -> list[np.ndarray] | None:

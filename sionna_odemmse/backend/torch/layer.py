@@ -1,6 +1,8 @@
 """Where Keras, PyTorch and Sionna each keep variables that the others do not see."""
 
+import contextlib
 import weakref
+from collections.abc import Iterator
 from typing import Any
 
 import keras
@@ -52,6 +54,26 @@ class Layer(keras.layers.Layer):
     def _post_track_variable(self, variable: keras.Variable) -> None:
         self._track_variables()
 
+    def zero_grad(self, set_to_none: bool = True) -> None:
+        super().zero_grad(set_to_none)
+        for weight in self.variables:
+            if isinstance(weight, _PointParts):
+                weight.value.grad = None
+
+
+@contextlib.contextmanager
+def evaluating(detector: Any) -> Iterator[None]:
+    modules = detector.modules() if isinstance(detector, torch.nn.Module) else ()
+    training = [x for x in modules if x.training and not isinstance(x, keras.Layer)]
+    try:
+        for module in training:
+            module.training = False
+        with torch.no_grad():
+            yield
+    finally:
+        for module in training:
+            module.training = True
+
 
 def variable_values(item: Any) -> list[np.ndarray] | None:
     if isinstance(item, keras.Layer):
@@ -74,13 +96,33 @@ def make_points_variable(constellation: Constellation) -> None:
 class _PointParts(keras.Variable):
     """A constellation's complex parameter as a real weight [points, 2], in the same memory."""
 
-    def __init__(self, points: torch.nn.Parameter) -> None:
-        parts = torch.view_as_real(points.data)
-        dtype = str(parts.dtype).removeprefix("torch.")
-        super().__init__(known(parts), dtype=dtype, trainable=points.requires_grad, name="points")
-        self.value.data = parts
-        if points.requires_grad:
+    def __init__(self, constellation: Constellation) -> None:
+        self._constellation, self._followed = weakref.ref(constellation), None
+        points = constellation.points
+        parts = known(torch.view_as_real(points))
+        super().__init__(
+            parts, dtype=parts.dtype.name, trainable=points.requires_grad, name="points"
+        )
+        self.follow()
+
+    def follow(self) -> None:
+        """The user may have given the constellation another parameter, or other memory."""
+        constellation = self._constellation()
+        if constellation is None or not has_variable_points(constellation):
+            return
+        points = constellation.points
+        self.value.data = torch.view_as_real(points.data)
+        if points.requires_grad and points is not self._followed:
+            self._followed = points
             points.register_hook(self._receive)
+
+    def numpy(self) -> np.ndarray:
+        self.follow()
+        return super().numpy()
+
+    def assign(self, value: Any) -> Any:
+        self.follow()
+        return super().assign(value)
 
     def _receive(self, gradient: Tensor) -> None:
         parts, so_far = torch.view_as_real(gradient.resolve_conj()), self.value.grad
@@ -91,7 +133,7 @@ _weights: weakref.WeakKeyDictionary[Constellation, _PointParts] = weakref.WeakKe
 
 
 def points_weight(constellation: Constellation) -> keras.Variable:
-    weight, points = _weights.get(constellation), constellation.points
-    if weight is None or weight.value.data_ptr() != points.data_ptr():
-        weight = _weights[constellation] = _PointParts(points)
-    return weight
+    if constellation not in _weights:
+        _weights[constellation] = _PointParts(constellation)
+    _weights[constellation].follow()
+    return _weights[constellation]
