@@ -128,6 +128,7 @@ def test_saturation_acts_throughout_the_flow():
 
 
 @pytest.mark.parametrize("mode", MODES)
+@pytest.mark.slow
 def test_an_unstable_loop_is_a_result(mode):
     data, circuit = draw(6, 6, 30, 0.05, dtype=complex), Circuit(weight_bits=4)
     stable = each(data, lambda a, _: np.linalg.eigvalsh(a)[0] > 0, "gram", 4, 0.05)

@@ -59,6 +59,7 @@ def test_a_saved_model_runs_here_and_without_the_package(tmp_path):
 
 
 @each_layer
+@pytest.mark.slow
 def test_tflite_converts_it_without_the_kernel(name):
     module = module_of(make(name, "bit"))
     functions = [module.detect.get_concrete_function()]
@@ -124,6 +125,7 @@ def test_a_noisy_circuit_is_saved_with_its_generator(name, tmp_path):
         ("tode", {"t": 0.3}),
     ],
 )
+@pytest.mark.slow
 def test_gradients_through_a_reloaded_model(name, options, tmp_path):
     def gradients(detect):
         inputs = [tf.constant(x) for x in (Y, H, S)]
