@@ -16,7 +16,7 @@ from .table import assert_close, make
 
 STORED = Path(__file__).with_name("stored")
 each_format = pytest.mark.parametrize(
-    "folder", sorted(STORED.glob("format-?")), ids=lambda x: x.name
+    "folder", [*sorted(STORED.glob("format-?")), STORED / "format-2-torch"], ids=lambda x: x.name
 )
 
 
