@@ -48,7 +48,10 @@ def _apart(*arguments: object, **variables: str) -> Row:
 
 
 def first_calls() -> Iterator[Row]:
-    for name in ("ode", "rkcd", "sor"):
+    circuit = "circuit=Circuit(weight_bits=8)"
+    stepped = "tode:t=0.01,solver=rk4"
+    others = ("ode:t=0.2", stepped, "rkcd:num_iter=6", "oamp:learnable=true", "oamp:variant=ep")
+    for name in ("ode", "rkcd", "sor", *others, f"ode:{circuit}", f"{stepped},{circuit}"):
         with tempfile.TemporaryDirectory() as cache:
             runs = [_apart(name, 1024, "white", NUMBA_CACHE_DIR=cache) for _ in range(2)]
         cold, warm = (run["first call [s]"] for run in runs)
@@ -57,12 +60,12 @@ def first_calls() -> Iterator[Row]:
 
 def scaling() -> Iterator[Row]:
     """For the memory, the C library is told to return every large block at once."""
-    for name in ("lmmse", "rkcd"):
-        for batch in (1024, 10_240):
-            seconds = _apart(name, batch, "diagonal")["ms"]
-            plain = {"MALLOC_MMAP_THRESHOLD_": "65536", "TF_ENABLE_ONEDNN_OPTS": "0"}
-            peak = _apart(name, batch, "diagonal", **plain)["peak [MiB]"]
-            yield {"detector": name, "batch": batch, "ms": seconds, "peak [MiB]": peak}
+    steps = [(f"ode:solver=euler,step_size=1e-4,t={t}", 1024) for t in (1e-3, 1)]
+    plain = {"MALLOC_MMAP_THRESHOLD_": "65536", "TF_ENABLE_ONEDNN_OPTS": "0"}
+    for name, batch in [("lmmse", 1024), ("rkcd", 1024), ("rkcd", 10_240), *steps]:
+        seconds = _apart(name, batch, "diagonal")["ms"]
+        peak = _apart(name, batch, "diagonal", **plain)["peak [MiB]"]
+        yield {"detector": name, "batch": batch, "ms": seconds, "peak [MiB]": peak}
 
 
 if __name__ == "__main__":

@@ -1,17 +1,17 @@
-"""LLRs out: default layers in graph mode beside Sionna's LinearDetector, at an SER near 1e-2."""
+"""LLRs out: our layers in graph mode beside Sionna's LinearDetector, at an SER near 1e-2."""
 
 import functools
 import itertools
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from scipy import stats
 from sionna.phy.mimo import LinearDetector
 
 from sionna_odemmse import _figures
-from sionna_odemmse.backend import ops
 
+from . import dynamics
 from .contenders import layer_for
 from .samples import Samples, draw, noise_for, scenario
 from .tables import Row
@@ -30,18 +30,15 @@ OTHER_BATCHES = {(1, 2): 8192, (3, 7): 8192, (6, 6): 4096, (13, 50): 1024, (32, 
 OTHER_BATCHES |= {(33, 128): 256, (100, 128): 64}
 NOISES = ("white", "diagonal", "full")
 LAYERS = {"ode": "ODE-MMSE", "tode": "tODE-MMSE", "rkcd": "RKCD", "sor": "Jacobi-SOR"}
+MODULATIONS = {2: "QPSK", 4: "16-QAM", 8: "256-QAM"}
+_KINDS = {label: (name,) for name, label in LAYERS.items()} | dynamics.KINDS
 
 
 @functools.lru_cache(maxsize=1)
 def _entrants(n: int, m: int, bits: int) -> tuple[Peer, dict[str, Function]]:
-    ours = {name: compiled(layer_for(name, "bit", bits), "graph") for name in LAYERS}
+    texts = {name: name for name in LAYERS} | dynamics.texts(n, m)
+    ours = {name: compiled(layer_for(x, "bit", bits), "graph") for name, x in texts.items()}
     return Peer(LinearDetector("lmmse", "bit", "app", "qam", bits)), ours
-
-
-@ops.traced
-def _floor(y: Any, h: Any, s: Any) -> Any:
-    """One pass over the inputs, and the Gram product, by the framework's own operations."""
-    return ops.sum(y), ops.sum(s), ops.matmul(h, h, adjoint_a=True)
 
 
 def samples(n: int, m: int, batch: int, channel: str, noise: str, bits: int) -> Samples:
@@ -54,13 +51,14 @@ def _cells(batches: dict, kinds: Sequence[tuple[str, str]], orders: Sequence[int
     for (n, m), bits, (channel, noise) in itertools.product(batches, orders, kinds):
         data = samples(n, m, batches[n, m], channel, noise, bits)
         peer, ours = _entrants(n, m, bits)
-        names = [x for x in ours if x != "sor" or (m >= 4 * n and channel == "Rayleigh")]
-        entrants = {"floor": _floor, **{name: ours[name] for name in names}}
+        names = [x for x in LAYERS if x != "sor" or (m >= 4 * n and channel == "Rayleigh")]
+        entrants = {x: ours[x] for x in ours if x in names or x not in LAYERS}
         theirs, found = peer.race(entrants, data.inputs, (n, m, noise == "white"))
         row: Row = {"n": n, "m": m, "channel": channel, "s": noise, "bits": bits}
         row |= {"Sionna [ms]": 1e3 * theirs.seconds, "SER": data.llr_ser(theirs.output)}
-        for name in ("floor", *LAYERS):
+        for name in ours:
             row[name] = theirs.seconds / found[name].seconds if name in found else None
+        assert all(np.isfinite(found[x].output).all() for x in entrants if x != "stores G")
         for label, score in (("SER", data.llr_ser), ("entropy", data.cross_entropy)):
             changes = [score(found[name].output) / score(theirs.output) - 1 for name in names]
             row[f"{label} change [%]"] = 100 * max(changes, key=abs)
@@ -68,7 +66,7 @@ def _cells(batches: dict, kinds: Sequence[tuple[str, str]], orders: Sequence[int
 
 
 def against_sionna() -> Iterator[Row]:
-    """A layer's column is Sionna's time over its own, and a change is the largest of any layer."""
+    """A layer's column is Sionna's time over its own, and a change is the largest of any default."""
     return _cells(BATCHES, list(itertools.product(("Rayleigh", "Kronecker"), NOISES)), (8, 4, 2))
 
 
@@ -78,32 +76,47 @@ def neighbours() -> Iterator[Row]:
     yield from _cells({(2, 8): 8192, (4, 32): 4096}, [("line of sight", "white")], (2,))
 
 
+def _ratios(rows: list[Row], kind: str) -> list[float]:
+    return [row[name] for row in rows for name in _KINDS[kind] if row[name]]
+
+
 def summary(rows: list[Row]) -> Iterator[Row]:
-    """The worst cell and the geometric mean, for each size and for all."""
-    for size in [*dict.fromkeys((row["n"], row["m"]) for row in rows), "all"]:
-        line: Row = {"(n, m)": size}
-        for name in (*LAYERS, "floor"):
-            own = [r[name] for r in rows if r[name] and size in ("all", (r["n"], r["m"]))]
-            line[name] = f"{min(own):.1f} / {np.exp(np.mean(np.log(own))):.0f}" if own else ""
+    """The worst cell and the geometric mean: for each size, for each modulation, and for all."""
+    groups = {
+        **{size: [r for r in rows if (r["n"], r["m"]) == size] for size in BATCHES},
+        "up to 16 streams": [r for r in rows if r["n"] <= 16],
+        **{name: [r for r in rows if r["bits"] == bits] for bits, name in MODULATIONS.items()},
+        "all": rows,
+    }
+    for group, own in groups.items():
+        line: Row = {"cells": group}
+        for kind in _KINDS:
+            ratios = _ratios(own, kind)
+            line[kind] = f"{min(ratios):.1f} / {stats.gmean(ratios):.1f}" if ratios else ""
         yield line
 
 
 def plot(rows: list[Row], path: Path) -> None:
-    figure, (ax,) = _figures.panels(1, 1, "LLRs out: how much faster than Sionna's LinearDetector")
-    sizes, markers = list(BATCHES), {2: "o", 4: "s", 8: "^"}
-    for index, name in enumerate(("ode", "rkcd", "sor")):
-        colour = _figures.COLOURS[index + 1]
-        for shift, (bits, marker) in enumerate(markers.items()):
-            own = [row for row in rows if row["bits"] == bits and row[name]]
-            x = [sizes.index((r["n"], r["m"])) + 0.27 * index + 0.07 * shift - 0.34 for r in own]
-            ax.plot(x, [row[name] for row in own], marker, color=colour, markersize=3.5, alpha=0.7)
-        ax.fill([], [], color=colour, label=LAYERS[name])
-    for label, marker in zip(("QPSK", "16-QAM", "256-QAM"), markers.values(), strict=True):
-        ax.plot([], [], marker, color="grey", label=label)
-    ax.axhline(1, color="black", linestyle=":", label="as fast as Sionna")
-    ax.set(yscale="log", xlabel="(streams, antennas)", ylabel="Sionna's time over ours")
-    ax.set_xticks(range(len(sizes)), [str(size) for size in sizes])
-    ax.set_yticks(ticks := [1, 3, 10, 30, 100, 300], [f"{x}×" for x in ticks])
-    ax.grid(False, axis="x")
-    figure.legend(loc="outside lower center", ncols=4, title="One mark for each cell of the grid")
+    title = "LLRs out: how much faster than Sionna's LinearDetector"
+    figure, axes = _figures.panels(2, 1, title)
+    figure.set_size_inches(9, 7.5)
+    panels = {"Converged defaults": ["ODE-MMSE", "RKCD", "Jacobi-SOR"]}
+    panels["The paper's dynamics, up to 100 steps"] = list(dynamics.KINDS)
+    for ax, (name, kinds) in zip(axes, panels.items(), strict=True):
+        for index, kind in enumerate(kinds):
+            cells = [_ratios([r for r in rows if (r["n"], r["m"]) == x], kind) for x in BATCHES]
+            found = [[min(x), stats.gmean(x), max(x)] if x else [np.nan] * 3 for x in cells]
+            low, mean, high = np.array(found).T
+            x = np.arange(len(BATCHES)) + 0.12 * (index - (len(kinds) - 1) / 2)
+            colour = _figures.COLOURS[index + 1]
+            ax.errorbar(x, mean, [mean - low, high - mean], fmt="o", color=colour, label=kind)
+        ax.axhline(1, color="black", linestyle=":")
+        ax.set(yscale="log", title=name, ylabel="Sionna's time over ours", ylim=(0.7, 250))
+        ax.set_xticks(range(len(BATCHES)), [str(size) for size in BATCHES])
+        ax.set_yticks(ticks := [1, 3, 10, 30, 100], [f"{x}×" for x in ticks])
+        ax.grid(False, axis="x")
+        ax.legend(loc="center left", bbox_to_anchor=(1, 0.5))
+    axes[-1].set_xlabel(
+        "(streams, antennas); a mark is the geometric mean, and a bar spans all cells"
+    )
     _figures.save(figure, path)

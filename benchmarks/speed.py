@@ -2,18 +2,23 @@
 
 import itertools
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from sionna.phy import config, ofdm
+from sionna.phy.mapping import Constellation
 from sionna.phy.mimo import LinearDetector, lmmse_equalizer
 
-from sionna_odemmse import MIMOLink, RKCDDetector
+from sionna_odemmse import RKCDDetector
+from sionna_odemmse.backend import ops
+from sionna_odemmse.links import coding, fading, models
+from sionna_odemmse.links.chain import Chain
 
 from .contenders import layer_for
 from .grid import BATCHES, samples
 from .samples import draw, gaussian, noise_for
 from .tables import Row
-from .timing import Peer, compiled, race
+from .timing import Function, Peer, compiled, race
 from .uplink import pusch_slot
 
 _EQUALIZED = {(4, 16): 8192, (16, 64): 1024, (32, 256): 128, (60, 80): 256, (400, 500): 4}
@@ -44,14 +49,23 @@ def pusch() -> Iterator[Row]:
 def shared() -> Iterator[Row]:
     """168 vectors on each channel, as in a resource block with block fading."""
     rng = np.random.default_rng(1)
-    for (n, m), count, bits in itertools.product(((4, 16), (8, 8), (16, 64)), (1, 64), (2, 4)):
+    for (n, m), count, bits in itertools.product(
+        ((2, 4), (4, 16), (8, 8), (16, 64)), (1, 64), (2, 4)
+    ):
         few = draw(n, m, count, noise_for(1e-2, n, m, bits), bits=bits)
         h, x = few.h[:, None], rng.choice(few.points, (count, 168, n, 1))
         y = (h @ x)[..., 0] + few.s[0, 0] ** 0.5 * gaussian(rng, count, 168, m)
-        ours = {x: compiled(layer_for(x, "bit", bits), "graph") for x in ("ode", "rkcd")}
-        peer = Peer(LinearDetector("lmmse", "bit", "app", "qam", bits))
-        theirs, found = peer.race(ours, (y.astype(np.complex64), h, few.s), ("shared", n, m))
+        ours = {
+            x: compiled(layer_for(x, "bit", bits), "graph") for x in ("ode", "rkcd", "ode:t=0.2")
+        }
+        inputs, block = (
+            (y.astype(np.complex64), h, few.s),
+            LinearDetector("lmmse", "bit", "app", "qam", bits),
+        )
+        theirs, found = Peer(block).race(ours, inputs, ("shared", n, m, count))
         ratios = {name: theirs.seconds / own.seconds for name, own in found.items()}
+        eager = race({"theirs": block, "ours": layer_for("ode", "bit", bits)}, inputs)
+        ratios["both eager"] = eager["theirs"].seconds / eager["ours"].seconds
         yield {"(n, m)": (n, m), "channels": count, "bits": bits, **ratios}
 
 
@@ -79,12 +93,38 @@ def under_xla() -> Iterator[Row]:
 
 
 def whole_link() -> Iterator[Row]:
-    """A (16, 64) `MIMOLink` with 16-QAM, channel and source included."""
-    config.seed = 0
-    links = {name: MIMOLink(layer_for(name, "bit"), 16, 64, 4) for name in ("lmmse", "rkcd")}
-    ours = {"rkcd": compiled(lambda ebno_db: links["rkcd"](1024, ebno_db), "graph")}
-    theirs, found = Peer(lambda ebno_db: links["lmmse"](1024, ebno_db)).race(ours, [-8.0], "link")
-    yield {"rkcd": theirs.seconds / found["rkcd"].seconds}
+    """Source, code, Kronecker channel, detector and decoder, with 16-QAM.
+
+    Sionna's link runs as a graph, wholly under XLA, or as a graph with its decoder under XLA,
+    whichever is fastest. A column is that time over the time of the same link with our detector.
+    """
+    config.seed, points = 0, Constellation("qam", 4)
+    for (n, m), rate in itertools.product(((4, 16), (16, 64)), (None, 0.5)):
+        code, batch = rate and coding.size(rate, 1008, 4), (32768 if rate is None else 128) // n
+        model = models.Model.of(n, channel="kronecker")
+        parts = (
+            points,
+            n,
+            m,
+            fading.build(model, n, m, None, None, "single"),
+            0.0,
+            code,
+            1,
+            "single",
+        )
+
+        def link(text: str, *wrap: Any, parts: Any = parts, batch: int = batch) -> Function:
+            chain, detector = Chain(*parts, *wrap), layer_for(text, "bit")
+            return lambda ebno_db: chain.receive(detector, chain.send(batch, ebno_db)).bits
+
+        ours = {text: link(text) for text in ("ode", "ode:t=0.2")}
+        if rate:
+            ours |= {f"{x}, XLA decoder": link(x, ops.compiled) for x in ("ode", "lmmse")}
+        entrants = {name: compiled(x, "graph") for name, x in ours.items()}
+        theirs, found = Peer(link("lmmse")).race(entrants, [np.float32(-8)], ("link", n, rate))
+        best = min(theirs.seconds, found.pop("lmmse, XLA decoder", theirs).seconds)
+        ratios = {name: best / x.seconds for name, x in found.items()}
+        yield {"(n, m)": (n, m), "code rate": rate, "Sionna [ms]": 1e3 * best, **ratios}
 
 
 def iterations() -> Iterator[Row]:

@@ -11,7 +11,7 @@ from sionna_odemmse.backend import environment, ops
 
 Function = Callable[..., Any]
 
-_ROUNDS, _SLICE = 5, 0.04  # each contender runs for a slice of seconds in each round
+_ROUNDS, _SLICE = 5, 0.02  # each contender runs for a slice of seconds in each round
 _SLOW = 0.5  # seconds; a call that takes longer is timed in two rounds only
 
 
@@ -33,7 +33,7 @@ def compiled(function: Function, mode: str) -> Function:
         if mode == "xla":
             ops.FRAMEWORK.compiler.reset()  # or it would soon refuse to compile for another shape
             function = ops.FRAMEWORK.compile(function, dynamic=False)
-        return lambda *inputs: function(*map(ops.as_tensor, inputs))
+        return ops.FRAMEWORK.no_grad()(lambda *inputs: function(*map(ops.as_tensor, inputs)))
     if mode == "eager":
         return function
     return ops.FRAMEWORK.function(lambda *inputs: function(*inputs), jit_compile=mode == "xla")

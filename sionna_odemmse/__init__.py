@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from .sweeps.results import SweepResult, load_sweep
     from .sweeps.runner import sweep
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Circuit",

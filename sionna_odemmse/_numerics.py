@@ -33,27 +33,3 @@ def rounding(epsilon: float, streams: int, antennas: int) -> float:
 
 
 MAX_PRIOR = 1e4  # larger LLRs are as certain, but would swamp the digits of the extrinsic ones
-
-# Message passing. The damping is the share of each new message.
-OAMP_DAMPING, MAX_DIVERGENCE = 0.8, 0.9
-# In the null space of the channel nothing holds the sites' means back, and they would grow until
-# rounding falsifies the evidence. They stay within this multiple of the outermost coordinate.
-OAMP_REACH = 8.0
-# EP's share is the first of these, plus the second times the old precision over the new, if that is
-# below 1. Only a site that claims much more than before is then held back.
-EP_DAMPING, EP_LEAST_VARIANCE = (0.04, 0.4), 2e-6
-# Below this ratio of the new precision to the old, the share fades to the 0 that a negative one
-# gets, so that rounding cannot decide between two results.
-EP_FADE = 0.1
-# The shares that `solvers.mixture` reserves: for the first iteration if two streams are collinear,
-# and for the last.
-OAMP_SHARES, EP_SHARES = (0.8, 0.0), (0.5, 0.5)
-COLLINEARITY_POWER = 8  # of the squared correlation, which gives half the share at 0.92
-# The mixture's variance over its mean deviation, squared, is the first of these plus the second
-# times the first iteration's squared share: a fit, which keeps the error within 0.7 to 1.4 of it.
-CALIBRATION = (0.85, 0.5)
-# Where σ² was raised against rounding, τ² is taken back by at most this factor.
-LEAST_NOISE_SHARE = 0.01
-# A sample has converged when no posterior mean moves by more than this, squared, over the number
-# of points. That is an eighth of the distance between neighbours in QAM.
-SETTLED = 0.1

@@ -6,6 +6,7 @@ from typing import Any
 from . import _checks
 
 CONVERTER_RANGE = 4.0  # in standard deviations of the strongest real or imaginary part
+UNSTABLE = -1  # what an unstable loop reports in place of its iterations
 _MAX_BITS = 32
 
 
@@ -86,5 +87,10 @@ def can_be_unstable(circuit: Circuit) -> bool:
     return circuit.stores == "gram" and (circuit.weight_bits is not None or is_random(circuit))
 
 
+def levels(bits: int) -> int:
+    """Those above 0."""
+    return 2 ** (bits - 1) - 1
+
+
 def step(full_scale: Any, bits: int) -> Any:
-    return full_scale / (2 ** (bits - 1) - 1)
+    return full_scale / levels(bits)

@@ -75,5 +75,5 @@ def launches(monkeypatch):
     from sionna_odemmse.kernels import launch
 
     seen, run = [], launch.run
-    monkeypatch.setattr(launch, "run", lambda *args: seen.append(args[1]) or run(*args))
+    monkeypatch.setattr(launch, "run", lambda *args: seen.append(args[1]()) or run(*args))
     return seen

@@ -1,5 +1,7 @@
 """What differs between the two lines of Sionna, so that one test serves both."""
 
+import contextlib
+
 import numpy as np
 import pytest
 
@@ -18,6 +20,8 @@ if TORCH:
 
     def _converted(x):
         return tensor(x) if isinstance(x, np.ndarray) else x
+
+    without_gradients = torch.no_grad  # a layer with weights would take the portable path
 
     def variable(value):
         return torch.nn.Parameter(torch.as_tensor(value))
@@ -60,7 +64,7 @@ if TORCH:
 else:
     import tensorflow as tf
 
-    variable = tf.Variable
+    variable, without_gradients = tf.Variable, contextlib.nullcontext
 
     def in_mode(function, mode, signature=None):
         """`signature` lists the shape and dtype of each input."""

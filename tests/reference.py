@@ -34,6 +34,30 @@ def scheduled_flow(a, b, times, start, excess):
     return found[:, : len(b)] + 1j * found[:, len(b) :]
 
 
+def commuting_flow(a, b, t, start, integral):
+    """The scheduled flow by variation of constants. `integral` is that of the excess."""
+
+    def decay(u):
+        return linalg.expm(-a * (t - u)) * np.exp(integral(u) - integral(t))
+
+    nodes, weights = np.polynomial.legendre.leggauss(30)
+    driven = sum(w * t / 2 * decay((u + 1) * t / 2) for u, w in zip(nodes, weights, strict=True))
+    return decay(0) @ start + driven @ b
+
+
+def lawson_rk4(a, b, step, t, start, integral):
+    """Classical RK4 on z = exp(integral)·x, with a shorter last step."""
+    z = start
+    for now in np.arange(0, t, step):
+        h = min(step, t - now)
+        first, middle, last = (b * np.exp(integral(now + x)) for x in (0, h / 2, h))
+        k1 = first - a @ z
+        k2 = middle - a @ (z + h / 2 * k1)
+        k3 = middle - a @ (z + h / 2 * k2)
+        z = z + h / 6 * (k1 + 2 * k2 + 2 * k3 + last - a @ (z + h * k3))
+    return z * np.exp(-integral(t))
+
+
 def euler(a, b, step, count, start):
     states = [start]
     for _ in range(count):

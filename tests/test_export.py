@@ -12,7 +12,7 @@ import tensorflow as tf
 
 from benchmarks.samples import draw
 
-from .table import assert_close, assert_mean, make, portable
+from .table import assert_close, make, portable
 
 Y, H, S = draw(3, 5, 6, 0.2, noise="full").inputs
 SIGNATURE = [tf.TensorSpec([None, *x.shape[1:]], tf.complex64) for x in (Y, H, S)]
@@ -108,9 +108,12 @@ def test_other_kinds_of_derivative_are_those_of_the_portable_path():
 def test_a_noisy_circuit_is_saved_with_its_generator(name, tmp_path):
     layer = make(name, analog_noise=0.5, t=0.5)
     tf.saved_model.save(module_of(layer), tmp_path)
-    loaded, copies = tf.saved_model.load(tmp_path), [x[[0] * 4000] for x in (Y, H, S)]
-    first, second = (loaded.detect(*copies)[0].numpy() for _ in range(2))
-    assert_mean(np.abs(first - second) ** 2 - np.abs(layer(*copies)[0] - layer(*copies)[0]) ** 2, 0)
+    loaded = tf.saved_model.load(tmp_path)
+    # The copy of the generator starts where Sionna's own is, and both move on.
+    first, second = (loaded.detect(Y, H, S)[0] for _ in range(2))
+    assert np.abs(first - second).min() > 1e-3
+    for found in (first, second):
+        assert_close(found, layer(Y, H, S)[0], 1e-4)
 
 
 @pytest.mark.parametrize(

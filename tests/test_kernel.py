@@ -9,9 +9,11 @@ import numpy as np
 import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
+from llvmlite import binding
 
 from benchmarks.samples import draw, steering
 from sionna_odemmse.backend import ops
+from sionna_odemmse.kernels import compiler, lanes, launch
 
 from .line import TORCH, tensorflow_only
 from .table import LINEAR, assert_close, in_mode, make, portable
@@ -97,8 +99,12 @@ def test_close_users_in_line_of_sight(name, precision, no, path):
     np.testing.assert_allclose(no_eff, variance, 0.03, 1e-14)
 
 
-@pytest.mark.parametrize("name", SOLVERS)
-def test_no_bit_depends_on_neighbours_or_threads(name, monkeypatch):
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [(name, {}) for name in SOLVERS]
+    + [("tode", {"t": 1.0, "solver": "rk4"}), ("rkcd", {"num_iter": 7}), ("tode", {"t": 1.0})],
+)
+def test_no_bit_depends_on_neighbours_or_threads(name, options, monkeypatch):
     parts = [
         draw(5, 7, 200, no, rho=rho, noise=noise, seed=1)
         for no, rho, noise in ((1, 0, "diagonal"), (1e-5, 0.9, "full"), (0.1, 0, "white"))
@@ -108,9 +114,10 @@ def test_no_bit_depends_on_neighbours_or_threads(name, monkeypatch):
         for k, arrays in enumerate(zip(*(part.inputs for part in parts), strict=True))
     ]
     inputs[1][7] = np.inf
-    layer, order = make(name, "bit"), np.random.default_rng(0).permutation(600)
+    layer, order = make(name, "bit", **options), np.random.default_rng(0).permutation(600)
     expected = layer(*inputs).numpy()
     monkeypatch.setattr(ops, "threads", lambda: 3)
+    monkeypatch.setattr(launch, "_MIN_SECONDS", 1e-9)
     with ThreadPoolExecutor(4) as pool:
         cuts = np.split(order, [1, 18, 300])
         found = pool.map(lambda cut: layer(*(x[cut] for x in inputs)), cuts)
@@ -143,11 +150,12 @@ def test_shapes_that_only_the_running_graph_knows_are_checked():
 ALONE = """
 import sys, numpy as np
 {}
-from sionna_odemmse.kernels import job, launch, program
+from sionna_odemmse.kernels import compiler, job, launch
+JOB = job.Job.of("cholesky", eta_per_noise=1, precondition=1, settles=1)
 h = np.random.default_rng(0).normal(size=(21, 5, 3)).astype(np.complex64)
-x_hat = launch.run(job.Job(job.CHOLESKY), 2, h.sum(-1), h, np.float32(1e-4))[0][0]
+x_hat = launch.run(JOB, lambda: 2, h.sum(-1), h, np.float32(1e-4))[0][0]
 assert abs(x_hat - 1).max() < 1e-2 and not {{"tensorflow", "torch"}} & set(sys.modules)
-print(sum(program.compiled(job.CHOLESKY, True).stats.cache_hits.values()))
+print(sum(compiler.compiled("cholesky", False, True).run.stats.cache_hits.values()))
 """
 READ_ONLY = """
 import tempfile
@@ -167,5 +175,19 @@ def test_it_is_cached_but_needs_no_cache_and_no_particular_cpu(tmp_path):
     assert hits(READ_ONLY, NUMBA_CPU_NAME="generic") == 0
     assert not list(tmp_path.rglob("*.nbc"))
     assert [hits(), hits()] == [0, 1]
-    next(tmp_path.rglob("*.nbc")).write_bytes(b"damaged")
+    # Numba's own key is the same for these two, but with AVX-512 their numbers of lanes differ.
+    named = hits(NUMBA_CPU_NAME=binding.get_host_cpu_name())
+    assert named == int(lanes.BYTES == 32)
+    for file in tmp_path.rglob("*.nbc"):
+        file.write_bytes(b"damaged")
     assert [hits(), hits()] == [0, 1]
+
+
+def test_code_for_another_number_of_lanes_is_never_run(monkeypatch):
+    layer, inputs, name = make("ode"), draw(2, 3, 41, 0.1).inputs, compiler.fingerprint()
+    layer(*draw(2, 3, 1, 0.1).inputs)
+    for module in (launch, compiler):
+        monkeypatch.setattr(module, "BYTES", 96 - lanes.BYTES)
+    assert compiler.fingerprint() != name
+    with pytest.raises(RuntimeError, match="compiled for another CPU"):
+        layer(*inputs)

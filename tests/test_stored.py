@@ -63,9 +63,13 @@ def test_a_lost_setting_is_not_replaced_by_its_default(folder, tmp_path):
 
 
 @tensorflow_only
-def test_an_unfinished_sweep_is_resumed_by_its_command(tmp_path, monkeypatch):
-    """`finished.csv` is what the release that began the sweep made of it."""
-    monkeypatch.chdir(shutil.copytree(STORED / "format-1-unfinished", tmp_path / "copy"))
+@pytest.mark.parametrize("folder", ["format-1-unfinished", "format-2-unfinished"])
+def test_an_unfinished_sweep_is_resumed_by_its_command(folder, tmp_path, monkeypatch):
+    """`finished.csv` is what the release that began the sweep made of it.
+
+    The second has so many streams that its early stop had the fast soft output, which it keeps.
+    """
+    monkeypatch.chdir(shutil.copytree(STORED / folder, tmp_path / "copy"))
     (file,) = Path().glob("sweep-results/*/sweep.json")
     assert not load_sweep(file).complete
     assert cli.main(Path("command.txt").read_text().split()) == 0

@@ -45,26 +45,26 @@ class Layout:
     def __init__(self, channel_shape: Shape, vector_shape: Shape) -> None:
         self.shape = broadcast(channel_shape, vector_shape)
         shared = [_is_one(size) for size in _pad(channel_shape, len(self.shape))]
-        self._channel_shape = [1 if s else size for s, size in zip(shared, self.shape, strict=True)]
+        self.channel_shape = [1 if s else size for s, size in zip(shared, self.shape, strict=True)]
         self._order = sorted(range(len(shared)), key=shared.__getitem__)
-        self._channels = math.prod(self._channel_shape)
-        self._vectors = math.prod(size for s, size in zip(shared, self.shape, strict=True) if s)
+        self.channels = math.prod(self.channel_shape)
+        self.vectors = math.prod(size for s, size in zip(shared, self.shape, strict=True) if s)
 
     def fold_channels(self, x: Tensor, core_rank: int) -> Tensor:
         """[..., *core] → [C, *core]."""
         core = ops.dims(x)[len(x.shape) - core_rank :]
-        return ops.reshape(_expand(x, self._channel_shape + core), [self._channels, *core])
+        return ops.reshape(_expand(x, self.channel_shape + core), [self.channels, *core])
 
     def fold(self, x: Tensor) -> Tensor:
         """[..., size] → [C, K, size]."""
         size = x.shape[-1]
         x = _permute(_expand(x, [*self.shape, size]), self._order)
-        return ops.reshape(x, [self._channels, self._vectors, size])
+        return ops.reshape(x, [self.channels, self.vectors, size])
 
     def unfold(self, x: Tensor) -> Tensor:
         """[C, K or 1, *core] → [..., *core]."""
         core = ops.dims(x)[2:]
-        x = _expand(x, [self._channels, self._vectors, *core])
+        x = _expand(x, [self.channels, self.vectors, *core])
         x = ops.reshape(x, [self.shape[axis] for axis in self._order] + core)
         return _permute(x, sorted(range(len(self._order)), key=self._order.__getitem__))
 

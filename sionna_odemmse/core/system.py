@@ -1,6 +1,7 @@
 """From (y, h, noise) to the normal equations G = HᴴH, b = Hᴴy."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 from .. import _numerics
 from ..backend import ops
@@ -33,6 +34,7 @@ class System:
     definite: bool = True  # whether G is sure to have no negative eigenvalue
     prior: Prior | None = None  # [C, K, n, ...]
     centred: bool = False
+    extras: Mapping[str, Tensor] = field(default_factory=dict)  # a layer's weights or random draws
 
     @property
     def antennas(self) -> int:

@@ -59,6 +59,13 @@ def adjoint(out: Grid, a: Grid, size: int) -> None:
 
 
 @routine
+def copy(out: Grid, a: Grid, size: int) -> None:
+    for i in range(size):
+        for j in range(size):
+            out[i, j] = a[i, j]
+
+
+@routine
 def substitute(z: Grid, i: int, lower: Grid, pivots: Grid, start: int, stop: int) -> None:
     """Multiply rows i and i + 1 of z, which are 0 before column `start`, by L⁻ᴴ.
 

@@ -22,7 +22,7 @@ from .lanes import (
     where,
     zero,
 )
-from .memory import SLACK, Arena, Grid, address_of, gather, grid_at, take, width
+from .memory import SLACK, Arena, Grid, address_of, gather, grid_at, take, take_scalars, width
 
 _CHUNK = 128  # complex entries of H that are turned into lanes at a time
 
@@ -45,6 +45,11 @@ class Channel(NamedTuple):
     power: Grid
     received: Grid  # the whitened yᴴ, and a second row for `substitute`
     matched: Grid
+    expected: Grid  # what the prior's mean contributes to `received`
+    scale: Grid  # this and the next two have one entry
+    noise: Grid  # σ²
+    energy: Grid  # ‖y‖², which is not finite for bad input
+    offsets: Grid  # of the group and of the vector, in bytes, in the job's tables `*_of`
 
 
 @routine
@@ -62,8 +67,18 @@ def reserve(job: Any, arena: Arena, one: Lanes) -> tuple[Noise, Channel]:
         take(arena, 1, 1, one),
         take(arena, 1, max(m, n, _CHUNK) + SLACK, z),
     )
-    rows, gram, power = take(arena, n, m, z), take(arena, n, n, z), take(arena, 1, n, one)
-    return noise, Channel(rows, gram, power, take(arena, 2, m, z), take(arena, 1, n, z))
+    return noise, Channel(
+        take(arena, n, m, z),
+        take(arena, n, n, z),
+        take(arena, 1, n, one),
+        take(arena, 2, m, z),
+        take(arena, 1, n, z),
+        take(arena, 1, m, z),
+        take(arena, 1, 1, one),
+        take(arena, 1, 1, one),
+        take(arena, 1, 1, one),
+        take_scalars(arena, 1, 2, 0),
+    )
 
 
 @routine
@@ -131,11 +146,8 @@ def read_noise(job: Any, noise: Noise, which: Grid, scalar: Any) -> Lanes:
 
 
 @routine
-def read_channel(
-    job: Any, noise: Noise, channel: Channel, which: Grid, variance: Lanes
-) -> tuple[Lanes, Lanes]:
-    """Fill `rows`, `gram` and `power`. Returns the scale, which is NaN for bad input, and σ²."""
-    n, m, rows, gram = job.n, job.m, channel.rows, channel.gram
+def read_rows(job: Any, noise: Noise, channel: Channel, which: Grid) -> None:
+    n, m, rows = job.n, job.m, channel.rows
     step = max(_CHUNK // n, 1)
     for first in range(0, m, step):
         count = min(step, m - first)
@@ -150,25 +162,34 @@ def read_channel(
     if anywhere(noise.correlated[0] > 0):
         for i in range(0, n, 2):
             substitute(rows, i, noise.lower, noise.pivots, 0, even(m))
-    multiply(gram, rows, rows, even(n), m, HERMITIAN)
 
+
+@routine
+def normal_equations(job: Any, channel: Channel, variance: Lanes) -> Lanes:
+    """Fill `gram`, `power`, `scale` and `noise`. Returns where the input is valid.
+
+    An invalid channel is replaced by G = 0 and σ² = 1, which stalls no loop.
+    """
+    n, gram = job.n, channel.gram
+    multiply(gram, channel.rows, channel.rows, even(n), job.m, HERMITIAN)
     total = scale = variance
     for i in range(n):
         total += real(gram[i, i])
         scale = maximum(scale, real(gram[i, i]))
-    sound = is_finite(total)
-    scale = where(sound & is_finite(1 / scale), scale, 1)
+    valid = is_finite(total)
+    scale = where(valid & is_finite(1 / scale), scale, 1)
     inverse = 1 / scale
     for i in range(even(n)):
         for j in range(even(n)):
-            gram[i, j] = where(sound, gram[i, j] * inverse, 0)
+            gram[i, j] = where(valid, gram[i, j] * inverse, 0)
         channel.power[i] = real(gram[i, i])
-    return where(sound, scale, math.nan), where(sound, variance * inverse, 1)
+    channel.scale[0], channel.noise[0] = scale, where(valid, variance * inverse, 1)
+    return valid
 
 
 @routine
-def read_vector(job: Any, noise: Noise, channel: Channel, which: Grid, scale: Lanes) -> Lanes:
-    """Fill `matched`, with 0 for bad input. Returns ‖y‖², which is then not finite."""
+def read_vector(job: Any, noise: Noise, channel: Channel, which: Grid, centred: bool) -> None:
+    """Fill `received`, `energy` and `matched`, the last with 0 for bad input."""
     m, received = job.m, channel.received
     gather(noise.buffer, job.y, which, 2 * m, 0, 2 * m)
     received[even(m) - 1] = 0
@@ -178,10 +199,25 @@ def read_vector(job: Any, noise: Noise, channel: Channel, which: Grid, scale: La
         for k in range(even(m)):
             received[1, k] = 0
         substitute(received, 0, noise.lower, noise.pivots, 0, even(m))
-    energy, inverse = zero(scale), 1 / scale
+    energy, inverse = zero(channel.scale[0]), 1 / channel.scale[0]
     for k in range(m):
+        if centred:
+            received[k] -= channel.expected[k]
         energy += abs2(received[k])
     apply(channel.matched, channel.rows, received, even(job.n), even(m))
     for i in range(even(job.n)):
         channel.matched[i] = where(is_finite(energy * inverse), channel.matched[i] * inverse, 0)
-    return energy * inverse
+    channel.energy[0] = energy * inverse
+
+
+@routine
+def misfit(channel: Channel, gram: Grid, x: Grid, gradient: Grid, row: Grid, size: int) -> Lanes:
+    """‖y − Hx‖², and Hᴴ(y − Hx) in `gradient`. All four grids are complex, or all in real form."""
+    matched, energy = grid_at(address_of(channel.matched, 0), 0, gram[0]), channel.energy[0]
+    for i in range(size):
+        row[i] = conj(x[i])
+    apply(gradient, gram, row, size, size)
+    for i in range(size):
+        gradient[i] = matched[i] - gradient[i]
+        energy -= real(row[i] * (matched[i] + gradient[i]))
+    return energy

@@ -1,16 +1,20 @@
-"""What a kernel is asked to do, and the record in which it reads that."""
+"""What a kernel is asked to do, and the records in which it reads that."""
 
 import os
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 # Each thread holds a few matrices for 8 or 16 channels, which beyond this fit no cache.
 MAX_STREAMS = 128
 
-CHOLESKY, DOUBLING, SWEEPS, OAMP, EP = range(5)  # the solvers
 EQUALIZED, LOGITS, APP, MAXLOG, HARD_APP, HARD_MAXLOG = range(6)  # what is written
-CONVERGED, UNCONVERGED, INVALID = range(3)  # how a sample ended
+# How a sample ended. The last two give NaN: for bad input, or for settings that cannot work on its
+# channel, such as an unstable step size.
+CONVERGED, UNCONVERGED, INVALID, REFUSED = range(4)
+
+Fields = dict[str, type]
 
 
 def enabled() -> bool:
@@ -25,26 +29,47 @@ def enabled() -> bool:
 
 @dataclass(frozen=True)
 class Job:
-    """A layer's settings. η is `eta` plus σ² times `eta_per_noise`."""
+    """A layer's arguments, in a form that can be compared and hashed."""
 
-    solver: int
-    eta: float = 0.0
-    eta_per_noise: float = 1.0
-    omega: float = 1.0
-    max_iter: int = 0
+    detector: str  # the name of a file in `detectors`
+    settings: tuple[tuple[str, float | bytes], ...] = ()  # for that file's `SETTINGS`
+    inputs: tuple[str, ...] = ("y", "h", "noise")  # the arrays of a call, in their order
     output: int = EQUALIZED
     levels: tuple[float, ...] = ()  # of one axis of the constellation, in the order of their labels
     axes: int = 2
+
+    @classmethod
+    def of(cls, detector: str, **settings: float | np.ndarray) -> Self:
+        """A setting that is an array reaches the kernel as the address of its float64 entries."""
+        frozen = {
+            name: np.asarray(x, np.float64).tobytes() if isinstance(x, np.ndarray) else x
+            for name, x in settings.items()
+        }
+        return cls(detector, tuple(frozen.items()))
+
+    @property
+    def in_circuit(self) -> bool:
+        """Whether a linear detector runs in `circuit`."""
+        return ("in_circuit", True) in self.settings
 
     @property
     def bits(self) -> int:
         return self.axes * max(len(self.levels).bit_length() - 1, 0)
 
 
-_SIZES = "n m groups vectors claimed covariance max_iter output axes level_count bits"
-_ADDRESSES = "y h noise prior levels first second report counter y_of h_of noise_of prior_of out_of"
-_NUMBERS = "eta eta_per_noise omega epsilon negligible rounding tolerance"
-RECORD = np.dtype(
-    [(name, np.int64) for name in f"{_SIZES} {_ADDRESSES}".split()]
-    + [(name, np.float64) for name in _NUMBERS.split()]
+def fields(integers: str = "", reals: str = "", arrays: str = "") -> Fields:
+    """The fields of a record, from lists of their names. An array is its address, or else 0."""
+    return {
+        **dict.fromkeys(integers.split(), np.int64),
+        **dict.fromkeys(reals.split(), np.float64),
+        **dict.fromkeys(arrays.split(), np.intp),
+    }
+
+
+# What all detectors share. `h_of` holds the sample of `h` that each lane reads, and so on.
+COMMON = fields(
+    integers="lanes n m groups vectors claimed covariance output axes level_count bits",
+    reals="epsilon negligible rounding tolerance",
+    arrays="y h noise prior levels first second report counter "
+    "y_of h_of noise_of prior_of channel_of out_of",
 )

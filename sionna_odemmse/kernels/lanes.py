@@ -16,6 +16,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
+from .routines import routine
+
 Lanes = Any  # a `Real`, `Complex` or `Mask` inside a kernel
 Value = Any  # of LLVM
 
@@ -31,18 +33,6 @@ def _register_bytes() -> int:
 
 
 BYTES = _register_bytes()
-
-
-def routine(function: Callable[..., Any]) -> Any:
-    """The decorator of every function inside a kernel. None allocates, raises or faces Python."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    compiled = numba.njit(_nrt=False, error_model="numpy", **options)(function)
-    # Numba would compile it again for every constant argument.
-    template = compiled.get_call_template
-    compiled.get_call_template = lambda kinds, named: template(
-        [*map(types.unliteral, kinds)], named
-    )
-    return compiled
 
 
 class Kind(types.Type):
@@ -281,6 +271,17 @@ def sqrt(e: Emitter, a: Any) -> Any:
     return [e.call("sqrt", *a)]
 
 
+@_lanewise(1)
+def rint(e: Emitter, a: Any) -> Any:
+    """Each part at the nearest integer, or at the even one of two."""
+    return [e.call("rint", x) for x in a]
+
+
+@_lanewise(1)
+def ceil(e: Emitter, a: Any) -> Any:
+    return [e.call("ceil", *a)]
+
+
 @_lanewise(1, Mask)
 def is_finite(e: Emitter, a: Any) -> Any:
     return [e.build.fcmp_ordered("<", e.call("fabs", *a), e.constant(math.inf))]
@@ -328,3 +329,26 @@ def anywhere(typing: Any, mask: Any) -> Any:
         return builder.icmp_unsigned("!=", bits, bits.type(0))
 
     return types.boolean(mask), lower
+
+
+@routine
+def signed_exp(a: Lanes) -> Lanes:
+    """eᵃ for any a, up to about 1e35 or 1e300."""
+    small = exp(-abs(a))
+    return where(a > 0, 1 / small, small)
+
+
+@routine
+def log1p(a: Lanes) -> Lanes:
+    """ln(1 + a) for a ≥ 0. The quotient undoes the rounding of the sum."""
+    total = 1 + a
+    return where(total > 1, log(total) * a / (total - 1), a)
+
+
+@routine
+def mean_decay(a: Lanes) -> Lanes:
+    """(1 − e⁻ᵃ)/a, the mean of e⁻ᵘ from 0 to a. Near 0 it is summed as a series."""
+    series = filled(a, 1)
+    for k in range(14, 1, -1):
+        series = 1 - series * a * (1 / k)
+    return where(abs(a) < 0.5, series, (1 - signed_exp(-a)) / a)

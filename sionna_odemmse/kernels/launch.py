@@ -1,58 +1,134 @@
-"""Runs a job on NumPy arrays: deals the samples out to lanes, and the lanes to threads."""
+"""Runs a job on NumPy arrays, in as many threads as it repays."""
 
 import functools
 import math
 import os
+import time
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from .. import _numerics
-from . import program
-from .job import EQUALIZED, LOGITS, RECORD, Job
+from . import compiler
+from .assignment import Shape, assign_lanes
+from .job import COMMON, EQUALIZED, LOGITS, Job
 from .lanes import BYTES
+from .program import WRONG_WIDTH, Program
 
-Shape = tuple[int, ...]
-
-_MIN_GROUPS = 8  # below this, the vectors of a shared channel are spread over more lanes
-_MIN_SHARE = 2**14  # entries of the input that repay waking a thread
-_CLAIMS = 8  # for each thread, so that a slow one holds up the others only briefly
-
-
-class _Deal(NamedTuple):
-    """Which sample of each array a lane reads, and which it writes."""
-
-    batch: Shape
-    h_of: np.ndarray  # [groups, lanes]
-    noise_of: np.ndarray
-    prior_of: np.ndarray
-    y_of: np.ndarray  # [groups, vectors, lanes]
-    out_of: np.ndarray
+_MIN_SECONDS = 4e-4  # of work, which repay waking another thread
+_CLAIMS = 32  # into which the groups are split, so that a slow thread holds up no other for long
+_PER_CHANNEL = ("h", "prior", "relative_draws", "weight_draws")  # with two axes after the batch's
 
 
-@functools.lru_cache(maxsize=8)
-def _deal(y: Shape, h: Shape, noise: Shape, prior: Shape, lanes: int) -> _Deal:
-    """For these batch shapes. Spare lanes repeat a sample, and write the same result again."""
-    batch = np.broadcast_shapes(y, h, noise, prior)
-    channels = np.broadcast_shapes(h, noise, prior, (1,) * len(batch))
-    order = sorted(range(len(batch)), key=lambda axis: channels[axis] == 1)
-    count = math.prod(channels)
-    shared = math.prod(batch) // count
-    copies = min(shared, max(_MIN_GROUPS * lanes // count, 1))
-    vectors, groups = -(-shared // copies), -(-count * copies // lanes)
-    channel, copy = np.divmod(np.minimum(np.arange(groups * lanes), count * copies - 1), copies)
-    vector = copy.reshape(groups, 1, lanes) * vectors + np.arange(vectors)[:, None]
-    sample = channel.reshape(groups, 1, lanes) * shared + np.minimum(vector, shared - 1)
+@dataclass
+class _Plan:
+    """All of a call that depends only on the job and on the shapes and types of its arrays."""
 
-    def numbers(shape: Shape, samples: np.ndarray) -> np.ndarray:
-        own = np.arange(math.prod(shape), dtype=np.int64).reshape(shape)
-        return np.ascontiguousarray(np.broadcast_to(own, batch).transpose(order).ravel()[samples])
+    program: Program | None  # None for an empty batch
+    records: list[np.ndarray]  # the common one and the detector's, without the call's addresses
+    dtypes: list[np.dtype]  # of the inputs
+    outputs: list[tuple[Shape, np.dtype]]
+    groups: int
+    workspace: int  # in words
+    tables: list[np.ndarray]  # whose addresses the records hold
+    seconds: float = math.inf  # that the last call spent in the program, in all threads
 
-    first, y_of = sample[:, 0], numbers(y, sample)
-    out_of = y_of if y == batch else numbers(batch, sample)
-    h_of, noise_of, prior_of = (numbers(x, first) for x in (h, noise, prior))
-    return _Deal(batch, h_of, noise_of, prior_of, y_of, out_of)
+
+def _batch_shapes(job: Job, shapes: dict[str, Shape], covariance: bool) -> dict[str, Shape]:
+    """The kernel checks no bound, and a graph may learn its shapes only as it runs."""
+    y, h, noise, (m, n) = shapes["y"], shapes["h"], shapes["noise"], shapes["h"][-2:]
+    if y[-1:] != (m,) or (covariance and noise[-2:] != (m, m)):
+        raise ValueError(f"`y` {y} and `s` {noise} do not fit `h` {h}.")
+    if shapes.get("prior", (n, job.bits))[-2:] != (n, job.bits):
+        raise ValueError(f"`prior` {shapes['prior']} does not fit `h` {h} and {job.bits} bits.")
+    steps = dict[str, Any](job.settings).get("steps")
+    for name in shapes.keys() - {"y", "noise", "analog_draws", *_PER_CHANNEL}:
+        if shapes[name] != (steps,):
+            raise ValueError(f"`num_iter` is {steps}, but `{name}` has the shape {shapes[name]}.")
+    found = {name: shapes[name][:-2] for name in _PER_CHANNEL if name in shapes}
+    found["noise"] = noise[:-2] if covariance else noise
+    channels = np.broadcast_shapes(*found.values())
+    batch = np.broadcast_shapes(channels, y[:-1])
+    return {"prior": (), **found, "y": y[:-1], "channels": channels, "batch": batch}
+
+
+def _outputs(job: Job, batch: Shape, n: int, cdtype: np.dtype) -> list[tuple[Shape, np.dtype]]:
+    rdtype = np.finfo(cdtype).dtype
+    if job.output == EQUALIZED:
+        return [((2, *batch, n), cdtype), ((*batch, 2), rdtype)]
+    last = (job.axes, len(job.levels)) if job.output == LOGITS else (job.bits,)
+    return [((*batch, n, *last), rdtype), ((*batch, 2), rdtype)]
+
+
+@functools.lru_cache(maxsize=16)
+def _plan(job: Job, kinds: tuple[tuple[Shape, np.dtype], ...]) -> _Plan:
+    shapes, dtypes = (dict(zip(job.inputs, x, strict=True)) for x in zip(*kinds, strict=True))
+    (m, n), cdtype, covariance = shapes["h"][-2:], dtypes["h"], dtypes["noise"].kind == "c"
+    rdtype, batch = np.finfo(cdtype).dtype, _batch_shapes(job, shapes, covariance)
+    wanted = [cdtype if x.kind == "c" or name == "y" else rdtype for name, x in dtypes.items()]
+    outputs = _outputs(job, batch["batch"], n, cdtype)
+    if 0 in batch["batch"]:
+        return _Plan(None, [], wanted, outputs, 1, 0, [])
+
+    lanes, epsilon = BYTES // rdtype.itemsize, float(np.finfo(rdtype).eps)
+    names = ("batch", "channels", "y", "h", "noise", "prior")
+    assignment = assign_lanes(*(batch[name] for name in names), lanes)
+    groups, vectors, _ = assignment.y_of.shape
+    tables = {name: np.frombuffer(x) for name, x in job.settings if isinstance(x, bytes)}
+    tables |= {"levels": np.array(job.levels, np.float64), **assignment._asdict()}
+    values = {
+        **dict(job.settings),
+        **{name: table.ctypes.data for name, table in tables.items()},
+        **{"lanes": lanes, "n": n, "m": m, "groups": groups, "vectors": vectors},
+        **{"output": job.output, "axes": job.axes, "bits": job.bits},
+        "claimed": max(groups // _CLAIMS, 1),
+        "covariance": covariance,
+        "level_count": len(job.levels),
+        "epsilon": epsilon,
+        "negligible": _numerics.negligible(epsilon),
+        "rounding": _numerics.rounding(epsilon, n, m),
+        "tolerance": _numerics.tolerance(epsilon),
+    }
+    program, layouts = compiler.compiled(job.detector, job.in_circuit, rdtype == np.float32)
+    records = [np.array([tuple(values.get(x, 0) for x in y.names or ())], y) for y in layouts]
+    size = program(records[0], records[1], np.empty(2, np.int64))
+    if size == WRONG_WIDTH:
+        raise RuntimeError(
+            "The kernel in Numba's cache was compiled for another CPU. Delete the files `*.nbi` in "
+            "sionna_odemmse/kernels/__pycache__ or NUMBA_CACHE_DIR."
+        )
+    return _Plan(program, records, wanted, outputs, groups, size // 8 + 1, [*tables.values()])
+
+
+def run(job: Job, threads: Callable[[], int], *inputs: np.ndarray) -> list[np.ndarray]:
+    """Detect y [..., m] on h [..., m, n]. The noise is a complex covariance or a real variance.
+
+    `threads()` is the most that it may use. Returns the LLRs, the logits, or x_hat and no_eff
+    stacked, and each sample's iterations and end.
+    """
+    plan = _plan(job, tuple((x.shape, x.dtype) for x in inputs))
+    result, report = (np.empty(*kind) for kind in plan.outputs)
+    if plan.program is None:
+        return [result, report]
+    arrays = dict(zip(job.inputs, map(np.ascontiguousarray, inputs, plan.dtypes), strict=True))
+    arrays.update(first=result, second=result[-1], report=report, counter=np.zeros(1, np.int64))
+    common, settings = plan.records[0].copy(), plan.records[1].copy()
+    for name, array in arrays.items():
+        (common if name in COMMON else settings)[name] = array.ctypes.data
+    program, spent = plan.program, []
+
+    def work(*_: object) -> None:
+        began = time.perf_counter()
+        program(common, settings, np.zeros(plan.workspace, np.int64))
+        spent.append(time.perf_counter() - began)
+
+    useful = min(plan.groups, plan.seconds / _MIN_SECONDS + 1)
+    _in_threads(work, (arrays, plan), int(min(useful, threads())) if useful >= 2 else 1)
+    plan.seconds = sum(spent)
+    return [result, report]
 
 
 @functools.cache
@@ -64,95 +140,15 @@ if hasattr(os, "register_at_fork"):  # a child inherits the pool, but none of it
     os.register_at_fork(after_in_child=_helpers.cache_clear)
 
 
-def run(
-    job: Job,
-    threads: int,
-    y: np.ndarray,
-    h: np.ndarray,
-    noise: np.ndarray,
-    prior: np.ndarray | None = None,
-) -> list[np.ndarray]:
-    """Detect y [..., m] on h [..., m, n]. `noise` is a complex covariance or a real variance.
-
-    Returns the LLRs, the logits, or x_hat and no_eff stacked, and each sample's iterations and end.
-    """
-    (m, n), cdtype, rdtype = h.shape[-2:], h.dtype, h.real.dtype
-    covariance = noise.dtype.kind == "c"
-    if y.shape[-1:] != (m,) or (covariance and noise.shape[-2:] != (m, m)):
-        raise ValueError(f"`y` {y.shape} and `s` {noise.shape} do not fit `h` {h.shape}.")
-    if prior is not None and prior.shape[-2:] != (n, job.bits):
-        raise ValueError(f"`prior` {prior.shape} does not fit `h` {h.shape} and {job.bits} bits.")
-    shapes = (
-        y.shape[:-1],
-        h.shape[:-2],
-        noise.shape[:-2] if covariance else noise.shape,
-        () if prior is None else prior.shape[:-2],
-    )
-    empty = any(0 in shape for shape in shapes)
-    deal = None if empty else _deal(*shapes, BYTES // rdtype.itemsize)
-    batch = np.broadcast_shapes(*shapes) if deal is None else deal.batch
-    if job.output == EQUALIZED:
-        result = np.empty((2, *batch, n), cdtype)
-    elif job.output == LOGITS:
-        result = np.empty((*batch, n, job.axes, len(job.levels)), rdtype)
-    else:
-        result = np.empty((*batch, n, job.bits), rdtype)
-    results = [result, np.empty((*batch, 2), rdtype)]
-    if deal is None:
-        return results
-
-    groups, vectors, _ = deal.y_of.shape
-    threads = max(min(threads, groups, (h.size + y.size + noise.size) * n // _MIN_SHARE), 1)
-    epsilon = float(np.finfo(rdtype).eps)
-    arrays = {
-        "y": np.ascontiguousarray(y, cdtype),
-        "h": np.ascontiguousarray(h),
-        "noise": np.ascontiguousarray(noise, cdtype if covariance else rdtype),
-        "levels": np.array(job.levels, np.float64),
-        "first": results[0],
-        "second": result[-1],
-        "report": results[-1],
-        "counter": np.zeros(1, np.int64),
-        **{name: getattr(deal, name) for name in _Deal._fields[1:]},
-    }
-    if prior is not None:
-        arrays["prior"] = np.ascontiguousarray(prior, rdtype)
-    values = {
-        **vars(job),
-        "prior": 0,
-        **{name: array.ctypes.data for name, array in arrays.items()},
-        "n": n,
-        "m": m,
-        "groups": groups,
-        "vectors": vectors,
-        "claimed": max(groups // (_CLAIMS * threads), 1),
-        "covariance": covariance,
-        "level_count": len(job.levels),
-        "bits": job.bits,
-        "epsilon": epsilon,
-        "negligible": _numerics.negligible(epsilon),
-        "rounding": _numerics.rounding(epsilon, n, m),
-        "tolerance": _numerics.tolerance(epsilon),
-    }
-    record = np.array([tuple(values[name] for name in RECORD.names or ())], RECORD)
-    _in_threads(program.compiled(job.solver, rdtype == np.float32), record, arrays, threads)
-    return results
-
-
-def _in_threads(kernel: program.Program, record: np.ndarray, arrays: object, threads: int) -> None:
-    """Each thread holds on to the `arrays`, which must outlive it also after Ctrl-C."""
-    words = kernel(record, np.empty(2, np.int64)) // 8 + 1
-
-    def work(_: object) -> None:
-        kernel(record, np.empty(words, np.int64))
-
+def _in_threads(work: Callable[[object], None], memory: object, threads: int) -> None:
+    """Each thread holds on to the `memory`, which must outlive it also after Ctrl-C."""
     try:
-        helpers = [_helpers().submit(work, arrays) for _ in range(threads - 1)]
+        helpers = [_helpers().submit(work, memory) for _ in range(threads - 1)]
     except RuntimeError:  # Python is shutting down, or may start no more threads
         _helpers().shutdown()
         _helpers.cache_clear()
         helpers = []
-    work(arrays)
+    work(memory)
     for helper in helpers:
         if not helper.cancel():
             helper.result()

@@ -1,13 +1,15 @@
-"""The unbiased linear filter and its exact error variance, as in `soft`.
+"""What the linear detectors share: the matrix A, and soft output from a filter, as in `soft`.
 
-With W the weights that give A a unit diagonal, the filter is P = W·X·W.
+A detector's `find_filter` fills X. With W the weights that precondition A, the filter is P = W·X·W.
 """
 
+from types import ModuleType
 from typing import Any, NamedTuple
 
 from .._numerics import EXCESS_MSE, NOTICEABLE
 from .algebra import GENERAL, adjoint, apply, multiply
 from .channel import Channel, even
+from .job import CONVERGED, EQUALIZED, fields
 from .lanes import (
     Lanes,
     abs2,
@@ -15,6 +17,7 @@ from .lanes import (
     anywhere,
     compose,
     conj,
+    filled,
     maximum,
     minimum,
     real,
@@ -24,54 +27,87 @@ from .lanes import (
     zero,
 )
 from .memory import Arena, Grid, take
-from .solvers import Matrices
+from .output import Output, find_logits
+from .prior import Prior, restore
+
+# η is `eta` plus σ² times `eta_per_noise`. A detector that `settles` runs until X is A⁻¹.
+SETTINGS = fields(integers="precondition settles", reals="eta eta_per_noise")
 
 
-class Filter(NamedTuple):
+class Work(NamedTuple):
+    a: Grid  # W·(G + diag(loading))·W
+    x: Grid
+    spare: Grid  # this and the next two are free for any use
+    other: Grid
+    third: Grid
+    row: Grid  # complex, and free likewise
+    pivots: Grid
     weights: Grid
-    unbias: Grid  # Wᵢ over stream i's gain
+    loading: Grid
+    wanted: Grid  # 1 for each column of X that has to converge
+    unbias: Grid  # the reciprocal of each stream's gain
     variance: Grid
-    scaled: Grid  # conj(W·b)
+
+
+class Problem(NamedTuple):
+    """One number for each channel."""
+
+    eta: Lanes
+    lowest: Lanes  # a lower bound on the eigenvalues of A
+    threshold: Lanes  # the squared residual at which a column of X counts as found
 
 
 @routine
-def reserve(job: Any, arena: Arena, one: Lanes) -> tuple[Matrices, Filter]:
+def reserve(job: Any, arena: Arena, one: Lanes) -> Work:
     n, z = even(job.n), compose(one, one)
-    work = Matrices(
+    return Work(
         take(arena, n, n, z),
         take(arena, n, n, z),
         take(arena, n, n, z),
         take(arena, n, n, z),
         take(arena, n, n, z),
+        take(arena, 1, n, z),
+        take(arena, 1, n, one),
+        take(arena, 1, n, one),
+        take(arena, 1, n, one),
+        take(arena, 1, n, one),
+        take(arena, 1, n, z),
         take(arena, 1, n, one),
     )
-    return work, Filter(
-        take(arena, 1, n, one), take(arena, 1, n, z), take(arena, 1, n, one), take(arena, 1, n, z)
-    )
 
 
 @routine
-def pose(
-    job: Any, channel: Channel, work: Matrices, found: Filter, eta: Lanes, noise: Lanes
-) -> tuple[Lanes, Lanes]:
-    """Fill A. Returns a lower bound on its eigenvalues, and the squared residual to reach."""
-    lowest = zero(eta) + 1
+def regularise(job: Any, channel: Channel, work: Work, eta: Lanes, precondition: int) -> Problem:
+    """Fill A, as in `solvers.problem`."""
+    lowest = filled(eta, 1 / job.negligible)
     for i in range(even(job.n)):
-        loading = maximum(eta, job.rounding * channel.power[i] + job.negligible)
-        weight = found.weights[i] = 1 / sqrt(channel.power[i] + loading)
-        lowest = minimum(lowest, loading * weight * weight)
+        power = channel.power[i]
+        loading = work.loading[i] = maximum(eta, job.rounding * power + job.negligible)
+        weight = work.weights[i] = 1 / sqrt(power + loading) if precondition else filled(eta, 1)
+        if i < job.n:
+            lowest = minimum(lowest, loading * weight * weight)
         for j in range(i):
-            entry = channel.gram[i, j] * (weight * found.weights[j])
+            entry = channel.gram[i, j] * (weight * work.weights[j])
             work.a[i, j], work.a[j, i] = entry, conj(entry)
-        work.a[i, i] = 1
-    return lowest, minimum(maximum(EXCESS_MSE * noise, job.epsilon**2), job.tolerance)
+        work.a[i, i] = filled(eta, 1) if precondition else power + loading
+        work.wanted[i] = where(power > job.negligible, 1, 0)
+    threshold = maximum(EXCESS_MSE * channel.noise[0], job.epsilon**2)
+    return Problem(eta, lowest, minimum(threshold, job.tolerance))
 
 
 @routine
-def _polish(job: Any, work: Matrices, needed: Lanes) -> None:
-    """X ← (2I − X·A)·X, for an A that has η in place of the loading."""
-    size, x = even(job.n), work.x
-    multiply(work.spare, x, work.a, size, size, GENERAL)
+def polish(job: Any, channel: Channel, work: Work, eta: Lanes, solved: Lanes) -> Lanes:
+    """X ← (2I − X·A)·X where rounding may tell, as in `solvers.polish`. Returns those lanes."""
+    size, a, x, condition = even(job.n), work.a, work.x, zero(eta)
+    for i in range(job.n):
+        condition = maximum(condition, real(x[i, i]) * abs2(work.weights[i]) * channel.power[i])
+    needed = solved & (condition * job.rounding > NOTICEABLE)
+    if not anywhere(needed):
+        return needed
+    for i in range(job.n):  # η itself, in place of the loading
+        exact = (channel.power[i] + eta) * abs2(work.weights[i])
+        a[i, i] = where(channel.power[i] > job.negligible, exact, a[i, i])
+    multiply(work.spare, x, a, size, size, GENERAL)
     for i in range(size):
         work.spare[i, i] -= 1
     adjoint(work.third, x, size)
@@ -79,36 +115,28 @@ def _polish(job: Any, work: Matrices, needed: Lanes) -> None:
     for i in range(size):
         for j in range(size):
             x[i, j] = where(needed, x[i, j] - work.other[i, j], x[i, j])
+    return needed
 
 
 @routine
-def assess(
-    job: Any,
-    channel: Channel,
-    work: Matrices,
-    found: Filter,
-    eta: Lanes,
-    noise: Lanes,
-    converged: Lanes,
-) -> None:
-    """Fill `unbias` and `variance`.
+def unbias(job: Any, work: Work, i: int, gain: Lanes, variance: Lanes, active: Lanes) -> None:
+    """Fill stream i's `unbias` and `variance`. One that does not arrive gets LLRs of 0."""
+    size = abs2(gain)
+    silent = ~active | (size <= job.negligible**2) | (size <= variance * job.negligible)
+    inverse = 1 / where(silent, 1, size)
+    work.unbias[i] = where(silent, 0, conj(gain) * inverse)
+    no_eff = variance * inverse + (4 * job.epsilon) ** 2
+    work.variance[i] = where(silent, 1 / job.negligible, no_eff)
 
-    A solved MMSE filter has the variance gain·σ²·Pᵢᵢ. Any other costs one more product.
-    """
-    n, a, x, weights = job.n, work.a, work.x, found.weights
-    condition, plain = zero(eta), converged & (abs(eta - noise) <= 0)
-    for i in range(n):
-        square = abs2(weights[i])
-        condition = maximum(condition, real(x[i, i]) * square * channel.power[i])
-        plain &= eta >= job.rounding * channel.power[i] + job.negligible
-        a[i, i] = where(channel.power[i] > job.negligible, (channel.power[i] + eta) * square, 1)
-    needed = converged & (condition * job.rounding > NOTICEABLE)
-    if anywhere(needed):
-        _polish(job, work, needed)
-    plain &= ~needed
+
+@routine
+def gain_and_variance(job: Any, channel: Channel, work: Work, mmse: Lanes) -> None:
+    """Where X is the `mmse` filter, the variance is gain·σ²·Pᵢᵢ. Any other costs one product."""
+    n, a, x, weights, noise = job.n, work.a, work.x, work.weights, channel.noise[0]
     for i in range(even(n)):
         a[i, i] = channel.power[i] * abs2(weights[i])
-    if anywhere(~plain):
+        work.pivots[i] = 1 / abs2(weights[i])
+    if anywhere(~mmse):
         multiply(work.spare, x, a, even(n), even(n), GENERAL)
 
     for i in range(n):
@@ -116,30 +144,75 @@ def assess(
         for j in range(n):
             gain = add_product(gain, x[i, j], a[i, j])
         variance = real(gain) * noise * square * real(x[i, i])
-        if anywhere(~plain):
-            interference, amplification = zero(eta), zero(eta)
+        if anywhere(~mmse):
+            interference, amplification = zero(noise), zero(noise)
             for j in range(n):
                 if j != i:
-                    interference += abs2(work.spare[i, j] * (weights[i] / weights[j]))
+                    interference += abs2(work.spare[i, j]) * work.pivots[j]
                 amplification += real(work.spare[i, j] * conj(x[i, j]))
-            summed = interference + noise * square * maximum(amplification, 0)
-            variance = where(plain, variance, summed)
-        size = abs2(gain)
-        silent = (size <= job.negligible**2) | (size <= variance * job.negligible)
-        silent |= channel.power[i] <= job.negligible
-        inverse = 1 / where(silent, 1, size)
-        found.unbias[i] = where(silent, 0, conj(gain) * inverse * weights[i])
-        no_eff = variance * inverse + (4 * job.epsilon) ** 2
-        found.variance[i] = where(silent, 1 / job.negligible, no_eff)
+            summed = square * (interference + noise * maximum(amplification, 0))
+            variance = where(mmse, variance, summed)
+        unbias(job, work, i, gain, variance, channel.power[i] > job.negligible)
 
 
 @routine
-def equalize(
-    job: Any, matched: Grid, work: Matrices, found: Filter, x_hat: Grid, no_eff: Grid
-) -> None:
+def apply_filter(job: Any, work: Work, matched: Grid, x: Grid) -> None:
+    """x = P·b."""
     size = even(job.n)
     for i in range(size):
-        found.scaled[i] = conj(matched[i]) * found.weights[i]
-    apply(x_hat, work.x, found.scaled, size, size)
+        work.row[i] = conj(matched[i]) * work.weights[i]
+    apply(x, work.x, work.row, size, size)
     for i in range(job.n):
-        x_hat[i], no_eff[i] = x_hat[i] * found.unbias[i], found.variance[i]
+        x[i] *= work.weights[i]
+
+
+@routine
+def soft_output(job: Any, work: Work, prior: Prior, out: Output) -> None:
+    """From the raw estimate in `out.x_hat`."""
+    for i in range(job.n):
+        out.x_hat[i], out.no_eff[i] = out.x_hat[i] * work.unbias[i], work.variance[i]
+    if job.prior:
+        restore(job, prior, out.x_hat, out.no_eff)
+    if job.output != EQUALIZED:
+        find_logits(job, out)
+
+
+@routine
+def _detect(
+    job: Any, settings: Any, state: Any, channel: Channel, prior: Prior, out: Output
+) -> None:
+    apply_filter(job, state[0], channel.matched, out.x_hat)
+    soft_output(job, state[0], prior, out)
+
+
+@routine
+def no_state(job: Any, settings: Any, arena: Arena, one: Lanes) -> int:
+    """The `reserve` of a detector that needs no memory beside `Work`."""
+    return 0
+
+
+def detector(solver: ModuleType) -> dict[str, Any]:
+    """The three routines, for a file of `detectors` that has `reserve` and `find_filter`."""
+
+    @routine
+    def reserve_both(job: Any, settings: Any, arena: Arena, one: Lanes) -> tuple[Work, Any]:
+        return reserve(job, arena, one), solver.reserve(job, settings, arena, one)
+
+    @routine
+    def prepare(
+        job: Any, settings: Any, state: Any, channel: Channel, prior: Prior, out: Output
+    ) -> None:
+        (work, own), noise = state, channel.noise[0]
+        eta = settings.eta_per_noise * noise + settings.eta / channel.scale[0]
+        problem = regularise(job, channel, work, eta, settings.precondition)
+        out.iterations[0], out.end[0] = solver.find_filter(
+            job, settings, own, channel, work, problem
+        )
+        solved = (out.end[0] <= CONVERGED) & (filled(eta, settings.settles) > 0)
+        mmse = solved & ~polish(job, channel, work, eta, solved)
+        for i in range(job.n):
+            mmse &= (abs(eta - noise) <= 0) & (work.loading[i] <= eta)
+        gain_and_variance(job, channel, work, mmse)
+
+    settings = SETTINGS | solver.SETTINGS
+    return {"SETTINGS": settings, "reserve": reserve_both, "prepare": prepare, "detect": _detect}

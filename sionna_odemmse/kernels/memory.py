@@ -97,6 +97,12 @@ def lanes_of(typing: Any, scalar: Any) -> Any:
 
 
 @intrinsic
+def scalar_of(typing: Any, like: Any) -> Any:
+    """A plain 0 in the precision of these lanes."""
+    return like.scalar(like), lambda context, *_: context.get_constant(like.scalar, 0)
+
+
+@intrinsic
 def _bytes(typing: Any, like: Any) -> Any:
     return types.int64(like), lambda *_: _WORD(BYTES * _parts(like))
 
@@ -112,6 +118,14 @@ def take(arena: Arena, rows: int, columns: int, like: Any) -> Grid:
     """A new grid. Its rows have an odd length, which spreads them over the cache's sets."""
     grid = grid_at(arena[0] + arena[1], columns | 1, like)
     arena[1] += rows * (columns | 1) * _bytes(like)
+    return grid
+
+
+@routine
+def take_scalars(arena: Arena, rows: int, columns: int, like: Any) -> Grid:
+    """A new grid of plain integers or floats, which belong to no lane."""
+    grid = grid_at(arena[0] + arena[1], columns, like)
+    arena[1] += (8 * rows * columns + BYTES - 1) // BYTES * BYTES
     return grid
 
 

@@ -1,4 +1,4 @@
-"""OAMP and expectation propagation, as in `solvers.messages`, `solvers.oamp` and `solvers.ep`.
+"""What OAMP and expectation propagation share, as in `solvers.messages`.
 
 Both take every linear step by Cholesky's method: OAMP on the complex Gram matrix, and EP on its
 real form. A complex row lies in memory like a real one of twice the length, so the rest is shared.
@@ -7,26 +7,16 @@ real form. A complex row lies in memory like a real one of twice the length, so 
 import math
 from typing import Any, NamedTuple
 
-from .._numerics import (
-    EP_DAMPING,
-    EP_FADE,
-    EP_LEAST_VARIANCE,
-    LEAST_NOISE_SHARE,
-    MAX_DIVERGENCE,
-    OAMP_DAMPING,
-    OAMP_REACH,
-)
 from . import mixture
 from .algebra import apply, invert, substitute
-from .channel import Channel, even
+from .channel import Channel, even, misfit
+from .job import fields
 from .lanes import (
     Lanes,
     abs2,
     add_product,
     anywhere,
     conj,
-    filled,
-    imag,
     log,
     maximum,
     minimum,
@@ -38,8 +28,9 @@ from .lanes import (
 )
 from .memory import Arena, Grid, address_of, grid_at, take
 from .mixture import Belief
-from .output import Output
 from .prior import Prior, level_count, moments
+
+SETTINGS = mixture.SETTINGS | fields(integers="steps", reals="least_noise_share")
 
 
 class Step(NamedTuple):
@@ -62,10 +53,19 @@ class Messages(NamedTuple):
     site_mean: Grid
     site_variance: Grid
     variance: Grid  # of the posterior
-    moved: Grid
+    change: Grid  # of the posterior mean, in the last iteration
     first: Belief
     mixed: Belief
     last: Belief
+
+
+class Noise(NamedTuple):
+    """One number for each channel."""
+
+    safe: Lanes  # σ², raised so that rounding cannot make the linear step singular
+    added: Lanes  # by that
+    widest: Lanes  # the largest product of a site's variance and its stream's power
+    streams: Lanes  # that are active
 
 
 @routine
@@ -94,39 +94,14 @@ def reserve(job: Any, arena: Arena, like: Lanes, split: int) -> tuple[Step, Mess
 
 
 @routine
-def copy_gram(job: Any, channel: Channel, step: Step) -> None:
-    for i in range(even(job.n)):
-        for j in range(even(job.n)):
-            step.gram[i, j] = channel.gram[i, j]
-
-
-@routine
-def copy_real_gram(job: Any, channel: Channel, step: Step) -> None:
-    for i in range(even(job.n)):
-        for j in range(even(job.n)):
-            entry = channel.gram[i, j]
-            step.gram[2 * i, 2 * j] = step.gram[2 * i + 1, 2 * j + 1] = real(entry)
-            step.gram[2 * i, 2 * j + 1], step.gram[2 * i + 1, 2 * j] = -imag(entry), imag(entry)
-
-
-@routine
-def _misfit(job: Any, channel: Channel, step: Step, site_mean: Grid, energy: Lanes) -> Lanes:
-    """‖y − Hμ‖², and Hᴴ(y − Hμ) in `gradient`."""
-    size, like = step.split * even(job.n), step.gram[0]
-    mean = grid_at(address_of(site_mean, 0), 0, like)
-    matched = grid_at(address_of(channel.matched, 0), 0, like)
-    for i in range(size):
-        step.rows[i] = conj(mean[i])
-    apply(step.gradient, step.gram, step.rows, size, size)
-    for i in range(size):
-        step.gradient[i] = matched[i] - step.gradient[i]
-        energy -= real(conj(mean[i]) * (matched[i] + step.gradient[i]))
-    return energy
-
-
-@routine
 def _linear(
-    job: Any, step: Step, state: Messages, noise: Lanes, added: Lanes, misfit: Lanes
+    job: Any,
+    settings: Any,
+    step: Step,
+    state: Messages,
+    noise: Lanes,
+    added: Lanes,
+    residual: Lanes,
 ) -> Lanes:
     """Fill r, and τ² in place of the deviation, of the last belief. Returns the sites' evidence."""
     size, parts, deviation = step.split * even(job.n), 3 - step.split, step.deviation
@@ -146,7 +121,7 @@ def _linear(
     mean = grid_at(address_of(state.site_mean, 0), 0, step.gram[0])
     r, volume = grid_at(address_of(state.last.r, 0), 0, step.gram[0]), zero(noise)
     for i in range(size):
-        misfit, volume = misfit - abs2(step.rows[i]), volume + log(step.pivots[i])
+        residual, volume = residual - abs2(step.rows[i]), volume + log(step.pivots[i])
         error, total, leak = noise * real(step.inverse[i, i]), zero(step.gram[0]), zero(noise)
         for j in range(size):
             total = add_product(total, step.inverse[i, j] * deviation[j], step.gram[i, j])
@@ -159,21 +134,21 @@ def _linear(
                 if j != i:
                     leak += abs2(step.inverse[i, j])
             lowered = error - added * (real(step.inverse[i, i]) - noise * leak / gain)
-            kept = where(added > 0, maximum(lowered, LEAST_NOISE_SHARE * error), error)
+            kept = where(added > 0, maximum(lowered, settings.least_noise_share * error), error)
         for d in range(parts * i, parts * (i + 1)):
             state.last.deviation[d] = deviation[i] * kept * boost
-    return where(definite, parts * volume - misfit / noise, math.nan)
+    return where(definite, parts * volume - residual / noise, math.nan)
 
 
 @routine
 def _denoise(job: Any, channel: Channel, prior: Prior, state: Messages) -> Lanes:
     """Complete the last belief. Returns what the constellation adds to the evidence."""
-    last, levels, evidence = state.last, grid_at(job.levels, 0, 0.0), zero(state.moved[0])
+    last, levels, evidence = state.last, grid_at(job.levels, 0, 0.0), zero(state.change[0])
     for d in range(2 * job.n):
-        heard, count = channel.power[d // 2] > job.negligible, level_count(job, d)
-        r = where(heard, last.r[d], 0)
+        active, count = channel.power[d // 2] > job.negligible, level_count(job, d)
+        r = where(active, last.r[d], 0)
         tau = minimum(maximum(last.deviation[d], job.epsilon**2), 1 / job.negligible)
-        tau = where(heard, tau, 1 / job.negligible)
+        tau = where(active, tau, 1 / job.negligible)
         precision = -1 / tau
         for k in range(count):
             last.logits[d, k] = abs2(r - (levels[k] if count > 1 else 0.0)) * precision
@@ -183,88 +158,52 @@ def _denoise(job: Any, channel: Channel, prior: Prior, state: Messages) -> Lanes
             last.logits[d, k] -= total
         inverse = 1 / (tau + state.site_variance[d])
         site = 0.5 * log(tau * inverse) - abs2(r - state.site_mean[d]) * inverse
-        evidence += where(heard, total - site, 0)
-        state.moved[d] = mean - last.mean[d]
+        evidence += where(active, total - site, 0)
+        state.change[d] = mean - last.mean[d]
         last.r[d], last.deviation[d], last.mean[d] = r, sqrt(tau), mean
     return evidence
 
 
 @routine
-def _power(job: Any, channel: Channel, d: int) -> Lanes:
+def site_power(job: Any, channel: Channel, d: int) -> Lanes:
     return where(channel.power[d // 2] > job.negligible, channel.power[d // 2], 1)
 
 
 @routine
-def _update_ep(job: Any, channel: Channel, state: Messages, widest: Lanes) -> None:
-    for d in range(2 * job.n):
-        posterior = 1 / maximum(state.variance[d], EP_LEAST_VARIANCE)
-        cavity = 1 / abs2(state.last.deviation[d])
-        growth = (posterior - cavity) * state.site_variance[d]
-        share = EP_DAMPING[0] + EP_DAMPING[1] / maximum(growth, 1)
-        share = share * minimum(maximum(growth * (1 / EP_FADE), 0), 1)
-        kept = (1 - share) / state.site_variance[d]
-        variance = 1 / (kept + share * (posterior - cavity))
-        pull = state.last.mean[d] * posterior - state.last.r[d] * cavity
-        state.site_mean[d] = (kept * state.site_mean[d] + share * pull) * variance
-        state.site_variance[d] = minimum(variance, widest / _power(job, channel, d))
-
-
-@routine
-def _update_oamp(job: Any, channel: Channel, state: Messages, count: Lanes, share: float) -> Lanes:
-    """Move the sites' means. Returns the root of the error variance that the denoiser predicts."""
-    divergence = spread = zero(count)
-    for d in range(2 * job.n):
-        heard, tau = channel.power[d // 2] > job.negligible, abs2(state.last.deviation[d])
-        divergence += where(heard, state.variance[d] / tau, 0)
-        spread += where(heard, tau * channel.power[d // 2], 0)
-    divergence = minimum(divergence / (2 * count), MAX_DIVERGENCE)
-    boost, levels, reach = 1 / (1 - divergence), grid_at(job.levels, 0, 0.0), 0.0
-    for k in range(job.level_count):
-        reach = max(reach, OAMP_REACH * levels[k])
-    for d in range(2 * job.n):
-        mean = (state.last.mean[d] - divergence * state.last.r[d]) * boost
-        mean = minimum(maximum(mean, -reach), reach)
-        state.site_mean[d] += share * (mean - state.site_mean[d])
-    return sqrt(spread / (2 * count) * divergence * boost + job.negligible)
-
-
-@routine
-def detect(
-    job: Any,
-    channel: Channel,
-    prior: Prior,
-    step: Step,
-    state: Messages,
-    out: Output,
-    noise: Lanes,
-    energy: Lanes,
-) -> Lanes:
-    """Fill `out`. Returns where the iteration has converged."""
-    ep, strongest, count = step.split == 2, zero(noise), zero(noise)
+def begin(job: Any, channel: Channel, prior: Prior, state: Messages, circular: bool) -> Noise:
+    """The first sites are the prior. `circular` ones have the same variance on both axes."""
+    noise = channel.noise[0]
+    strongest = count = zero(noise)
     for i in range(job.n):
         strongest = maximum(strongest, channel.power[i])
         count += where(channel.power[i] > job.negligible, 1, 0)
     safe = maximum(noise, job.rounding * strongest + job.negligible)
-    count, noise, added, widest = maximum(count, 1), safe, safe - noise, safe / job.rounding
+    widest = safe / job.rounding
     for d in range(2 * even(job.n)):
-        variance = prior.variance[d] if ep else (prior.variance[d] + prior.variance[d ^ 1]) * 0.5
+        variance = (prior.variance[d] + prior.variance[d ^ int(circular)]) * 0.5
         state.site_mean[d] = state.last.mean[d] = prior.mean[d]
-        state.site_variance[d] = minimum(variance, widest / _power(job, channel, d))
+        state.site_variance[d] = minimum(variance, widest / site_power(job, channel, d))
+    return Noise(safe, safe - noise, widest, maximum(count, 1))
 
-    total = memory = filled(noise, 0)
-    for k in range(job.max_iter):
-        misfit = _misfit(job, channel, step, state.site_mean, energy)
-        if k > 0 and not ep:
-            v = maximum((misfit - job.m * noise) / count, abs2(memory))
-            v = minimum(maximum(v, job.epsilon * noise), widest)
-            for d in range(2 * job.n):
-                state.site_variance[d] = v / _power(job, channel, d)
-        evidence = _linear(job, step, state, noise, added, misfit)
-        evidence += _denoise(job, channel, prior, state)
-        total = mixture.add(job, state.first, state.mixed, state.last, k, total, evidence)
-        if ep:
-            _update_ep(job, channel, state, widest)
-        else:
-            share = OAMP_DAMPING if k > 0 else 1.0
-            memory += share * (_update_oamp(job, channel, state, count, share) - memory)
-    return mixture.answer(job, channel, state.first, state.mixed, state.last, state.moved, out, ep)
+
+@routine
+def sites_misfit(job: Any, channel: Channel, step: Step, state: Messages) -> Lanes:
+    """‖y − Hμ‖² for the sites' mean μ. It leaves Hᴴ(y − Hμ) for `iterate`."""
+    mean = grid_at(address_of(state.site_mean, 0), 0, step.gram[0])
+    return misfit(channel, step.gram, mean, step.gradient, step.rows, step.split * even(job.n))
+
+
+@routine
+def iterate(
+    job: Any,
+    settings: Any,
+    channel: Channel,
+    prior: Prior,
+    step: Step,
+    state: Messages,
+    noise: Noise,
+    residual: Lanes,
+) -> Lanes:
+    """The linear step and the denoiser, which fill the last belief. Returns its evidence."""
+    evidence = _linear(job, settings, step, state, noise.safe, noise.added, residual)
+    return evidence + _denoise(job, channel, prior, state)

@@ -3,13 +3,17 @@
 import math
 from typing import Any, NamedTuple
 
-from .._numerics import CALIBRATION, COLLINEARITY_POWER, EP_SHARES, OAMP_SHARES, SETTLED
 from .channel import Channel, even
-from .job import EQUALIZED
+from .job import EQUALIZED, fields
 from .lanes import Lanes, abs2, compose, exp, filled, log, maximum, minimum, routine, where, zero
 from .memory import Arena, Grid, take
-from .output import Output
+from .output import Output, end_of
 from .prior import level_count
+
+SETTINGS = fields(
+    integers="collinearity_power",
+    reals="first_share last_share variance_factor variance_slope settled",
+)
 
 
 class Belief(NamedTuple):
@@ -68,44 +72,43 @@ def add(
 
 
 @routine
-def answer(
+def finish(
     job: Any,
+    settings: Any,
     channel: Channel,
     first: Belief,
     mixed: Belief,
     last: Belief,
-    moved: Grid,
+    change: Grid,
     out: Output,
-    ep: bool,
-) -> Lanes:
-    """Fill `out`. Returns where the iteration has converged."""
-    shares, power, unrest = EP_SHARES if ep else OAMP_SHARES, channel.power, zero(moved[0])
-    if shares[1]:
-        _blend(
-            job, mixed, last, 0, 2 * job.n, filled(unrest, math.log(shares[1] / (1 - shares[1])))
-        )
+) -> None:
+    """Fill `out`. `change` is that of the posterior mean in the last iteration."""
+    power, largest = channel.power, zero(change[0])
+    if settings.last_share:
+        odds = math.log(settings.last_share / (1 - settings.last_share))
+        _blend(job, mixed, last, 0, 2 * job.n, filled(largest, odds))
     for i in range(job.n):
-        collinearity, heard = zero(unrest), power[i] > job.negligible
+        collinearity, active = zero(largest), power[i] > job.negligible
         for j in range(job.n):
             if j != i:
                 ratio = abs2(channel.gram[i, j]) / power[j]
                 collinearity = maximum(collinearity, where(power[j] > job.negligible, ratio, 0))
         collinearity, share = (
-            where(heard, minimum(collinearity / power[i], 1), 0),
-            filled(unrest, shares[0]),
+            where(active, minimum(collinearity / power[i], 1), 0),
+            filled(largest, settings.first_share),
         )
-        for _ in range(COLLINEARITY_POWER):
+        for _ in range(settings.collinearity_power):
             share *= collinearity
         re, im = 2 * i, 2 * i + 1
         _blend(job, mixed, first, re, re + 2, log((share + job.negligible) / (1 - share)))
 
-        change = abs2(moved[re]) + abs2(mixed.mean[re] - last.mean[re])
-        unrest = maximum(unrest, change + abs2(moved[im]) + abs2(mixed.mean[im] - last.mean[im]))
+        along = abs2(change[re]) + abs2(mixed.mean[re] - last.mean[re])
+        largest = maximum(largest, along + abs2(change[im]) + abs2(mixed.mean[im] - last.mean[im]))
         out.x_hat[i] = compose(mixed.r[re], mixed.r[im])
-        factor = (CALIBRATION[0] + CALIBRATION[1] * abs2(share)) / 2
+        factor = (settings.variance_factor + settings.variance_slope * abs2(share)) / 2
         no_eff = factor * (abs2(mixed.deviation[re]) + abs2(mixed.deviation[im]))
-        out.no_eff[i] = where(heard, no_eff, 1 / job.negligible)
+        out.no_eff[i] = where(active, no_eff, 1 / job.negligible)
         for d in range(re, re + job.axes):
             for k in range(job.level_count):
-                out.logits[d, k] = where(heard, mixed.logits[d, k], 0)
-    return unrest * (1 << job.bits) < SETTLED
+                out.logits[d, k] = where(active, mixed.logits[d, k], 0)
+    out.end[0] = end_of(largest * (1 << job.bits) < settings.settled)

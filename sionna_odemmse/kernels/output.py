@@ -3,7 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
-from .job import APP, CONVERGED, EQUALIZED, HARD_APP, INVALID, LOGITS, UNCONVERGED
+from .job import APP, CONVERGED, EQUALIZED, HARD_APP, INVALID, LOGITS, REFUSED, UNCONVERGED
 from .lanes import (
     Lanes,
     compose,
@@ -23,6 +23,10 @@ from .prior import Prior
 
 
 class Output(NamedTuple):
+    """A detector fills the first five, but needs no `logits` for equalized output."""
+
+    iterations: Grid  # this and the next have one entry
+    end: Grid  # CONVERGED, UNCONVERGED, INVALID or REFUSED
     x_hat: Grid
     no_eff: Grid
     logits: Grid  # [dimension, level]
@@ -33,12 +37,19 @@ class Output(NamedTuple):
 @routine
 def reserve(job: Any, arena: Arena, one: Lanes) -> Output:
     return Output(
+        take(arena, 1, 1, one),
+        take(arena, 1, 1, one),
         take(arena, 1, job.n + 1, compose(one, one)),
         take(arena, 1, job.n, one),
         take(arena, 2 * job.n, job.level_count, one),
         take(arena, 1, job.level_count, one),
         take(arena, 1, 2 * job.n * max(job.level_count, 1) + SLACK, one),
     )
+
+
+@routine
+def end_of(converged: Lanes) -> Lanes:
+    return where(converged, CONVERGED, UNCONVERGED)
 
 
 @routine
@@ -71,17 +82,11 @@ def llr(logits: Grid, count: int, place: int, exact: bool) -> Lanes:
 
 
 @routine
-def write(
-    job: Any,
-    out: Output,
-    prior: Prior,
-    which: Grid,
-    valid: Lanes,
-    iterations: Lanes,
-    converged: Lanes,
-) -> None:
+def write(job: Any, out: Output, prior: Prior, which: Grid, valid: Lanes) -> None:
     """The outputs of one vector in each lane, with NaN wherever it is not valid."""
     n, count, buffer, no_eff = job.n, job.level_count, out.buffer, out.no_eff
+    refused = valid & (out.end[0] >= REFUSED)
+    valid &= out.end[0] < INVALID
     for i in range(n):
         valid &= is_finite(real(out.x_hat[i]) + imag(out.x_hat[i])) & is_finite(no_eff[i])
     if job.output == EQUALIZED:
@@ -115,6 +120,5 @@ def write(
                     value = where(value > 0, 1, 0) if job.output >= HARD_APP else value
                     buffer[bit] = where(valid, value, math.nan)
         scatter(buffer, job.first, which, n * job.bits)
-    buffer[0] = where(is_finite(iterations), iterations, 0)
-    buffer[1] = where(valid, where(converged, CONVERGED, UNCONVERGED), INVALID)
+    buffer[0], buffer[1] = out.iterations[0], where(valid | refused, out.end[0], INVALID)
     scatter(buffer, job.report, which, 2)

@@ -6,11 +6,11 @@ Dimension 2i is stream i's real part, and 2i + 1 its imaginary part, which for P
 from typing import Any, NamedTuple
 
 from .._numerics import MAX_PRIOR
-from .algebra import apply
 from .channel import Channel, even
 from .lanes import (
     Lanes,
     abs2,
+    add_product,
     compose,
     exp,
     filled,
@@ -18,7 +18,6 @@ from .lanes import (
     log,
     maximum,
     minimum,
-    real,
     routine,
     sqrt,
     where,
@@ -33,21 +32,19 @@ class Prior(NamedTuple):
     mean: Grid
     variance: Grid
     weights: Grid
-    row: Grid  # complex
-    product: Grid
+    deviation: Grid  # of each stream, after `centre`
 
 
 @routine
 def reserve(job: Any, arena: Arena, one: Lanes) -> Prior:
-    n, z = even(job.n), compose(one, one)
+    n = even(job.n)
     return Prior(
         take(arena, 1, n * job.bits + SLACK, one),
         take(arena, 2 * n, job.level_count, one),
         take(arena, 1, 2 * n, one),
         take(arena, 1, 2 * n, one),
         take(arena, 1, job.level_count, one),
-        take(arena, 1, n, z),
-        take(arena, 1, n, z),
+        take(arena, 1, n, one),
     )
 
 
@@ -102,33 +99,22 @@ def read(job: Any, prior: Prior, which: Grid) -> Lanes:
 
 
 @routine
-def _variance(prior: Prior, i: int) -> Lanes:
-    return (prior.variance[2 * i] + prior.variance[2 * i + 1]) * 0.5
-
-
-@routine
-def centre_channel(job: Any, prior: Prior, channel: Channel) -> None:
-    """G ← √v·G·√v. Keeps G·μ in `product`, and √v in `row`."""
-    size = even(job.n)
-    for i in range(size):
-        prior.row[i] = compose(prior.mean[2 * i], -prior.mean[2 * i + 1])
-    apply(prior.product, channel.gram, prior.row, size, size)
-    for i in range(size):
-        prior.row[i] = sqrt(_variance(prior, i))
-    for i in range(size):
-        for j in range(size):
-            channel.gram[i, j] *= real(prior.row[i]) * real(prior.row[j])
-        channel.power[i] = real(channel.gram[i, i])
-
-
-@routine
-def centre_vector(job: Any, prior: Prior, matched: Grid) -> None:
+def centre(job: Any, prior: Prior, channel: Channel) -> None:
+    """Make the channel that of the symbols (s − μ)/√v, which have zero mean and unit power."""
+    for k in range(job.m):
+        channel.expected[k] = 0
     for i in range(job.n):
-        matched[i] = (matched[i] - prior.product[i]) * real(prior.row[i])
+        mean = compose(prior.mean[2 * i], prior.mean[2 * i + 1])
+        deviation = sqrt((prior.variance[2 * i] + prior.variance[2 * i + 1]) * 0.5)
+        for k in range(job.m):
+            channel.expected[k] = add_product(channel.expected[k], channel.rows[i, k], mean)
+            channel.rows[i, k] *= deviation
+        prior.deviation[i] = deviation
 
 
 @routine
 def restore(job: Any, prior: Prior, x_hat: Grid, no_eff: Grid) -> None:
+    """From the centred symbols back to those that were sent."""
     for i in range(job.n):
-        x_hat[i] = compose(prior.mean[2 * i], prior.mean[2 * i + 1]) + x_hat[i] * real(prior.row[i])
-        no_eff[i] *= _variance(prior, i)
+        x_hat[i] = compose(prior.mean[2 * i], prior.mean[2 * i + 1]) + x_hat[i] * prior.deviation[i]
+        no_eff[i] *= abs2(prior.deviation[i])

@@ -7,6 +7,7 @@ import math
 import warnings
 from collections.abc import Iterator
 from contextvars import ContextVar
+from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import keras
@@ -22,6 +23,7 @@ from ..core.system import System, normal_equations
 from ..kernels.job import CONVERGED, UNCONVERGED, Job
 from ..soft.quality import silent_slope
 from . import constants, constellations, demapping, inputs, misuse, paths
+from .paths import Inputs
 
 # The layout of `get_config`. A release that changes it must still read every earlier one.
 CONFIG_VERSION = 2
@@ -208,6 +210,14 @@ class Detector(ops.Layer):
         """The same detector as a kernel's job, if there is one for these settings."""
         return None
 
+    def _extras(self, given: Inputs) -> Inputs:
+        """The weights and random draws of a call, which reach the method as `System.extras`.
+
+        As inputs, they are the same for the kernel, for the portable path and for a gradient.
+        """
+        dtype = ops.real_dtype(given["h"].dtype)
+        return {x.name: ops.cast(x, dtype) for x in self._numbered_weights()}
+
     def build(self, y_shape: Any = None) -> None:
         """No weight depends on the input's shape."""
 
@@ -242,14 +252,16 @@ class Detector(ops.Layer):
 
     def _prepare(
         self, y: Any, h: Any, s: Any, no: Any, prior: Any, precision: str | None = None
-    ) -> list[Tensor]:
-        """y, h, the noise, and the prior's LLRs if there is one."""
+    ) -> Inputs:
+        """y, h, the noise, the prior's LLRs if there is one, and the extras."""
         misuse.check_call(y, h)
         given = zip(_INPUTS, map(constants.unpacked, (y, h, s, no, prior)), strict=True)
         tensors = {name: None if x is None else inputs.as_tensor(name, x) for name, x in given}
         self._check_shapes(*(inputs.shape_of(*item) for item in tensors.items()))
         found = inputs.convert(ops.COMPLEX[precision or self.precision], **tensors)
-        return found[:3] + [self._demapping.prior_llrs(x) for x in found[3:]]
+        if "prior" in found:
+            found["prior"] = self._demapping.prior_llrs(found["prior"])
+        return found | self._extras(found)
 
     @ops.entry_point
     def call(
@@ -271,11 +283,13 @@ class Detector(ops.Layer):
             functools.partial(self._portable, form),
             given,
             reported=_listeners.get() is not None,
+            raises=_listeners.get() is None,
         )
         if (heard := _listeners.get()) is not None:
             heard.append(_convergence(report))
         elif paths.any_ended(report, UNCONVERGED):
             self._warn_of_limit()
+        self._check_report(report)
         if self._output == "equalized":
             x_hat, no_eff = (ops.cast(found[k], ops.COMPLEX[precision]) for k in (0, 1))
             return x_hat, ops.real(no_eff)
@@ -285,22 +299,22 @@ class Detector(ops.Layer):
             found = self._demapping.decide(found)
         return ops.cast(found, self._demapping.spec()[1])
 
-    def _plan(self, given: list[Tensor]) -> tuple[Job | None, str]:
+    def _plan(self, given: Inputs) -> tuple[Job | None, str]:
         """The kernel's job, if there is one, and the `output` up to which it goes."""
-        job = self._job(given[1].shape[-1], given[1].shape[-2])
+        job = self._job(given["h"].shape[-1], given["h"].shape[-2])
         if job is None or self._constellation is None:
             return job, self._output
         whole = self._demapping.added_to(job)
-        if whole is None and self._linear and len(given) == 3:
+        if whole is None and self._linear and "prior" not in given:
             return job, "equalized"
         return whole, self._output
 
-    def _portable(self, form: str, *given: Tensor) -> list[Tensor]:
+    def _portable(self, form: str, given: Inputs) -> list[Tensor]:
         """What the kernel gives, on tensors: the result, and the report.
 
         The result is the bits' output, the logits of an `Alphabet`, or x_hat and no_eff stacked.
         """
-        system = self._system(*given)
+        system = self._system(given)
         found, unfold = self._detect(system), system.layout.unfold
         finite = ops.is_finite(ops.real(found.x_hat) + ops.imag(found.x_hat) + found.no_eff)
         valid = system.valid & found.stable[:, None] & ops.all(finite, -1)
@@ -318,14 +332,17 @@ class Detector(ops.Layer):
             heard = system.heard[:, None, :] & valid[..., None]
             logits = ops.where(ops.lead(heard, logits), found.logits, logits)
         logits = unfold(logits)
-        return [logits if form == "symbol" else self._demapping.decide(logits, *given[3:]), report]
+        return [
+            logits if form == "symbol" else self._demapping.decide(logits, given.get("prior")),
+            report,
+        ]
 
     @ops.entry_point
     def estimate(
         self, y: Any, h: Any = None, s: Any = None, prior: Any = None, *, no: Any = None
     ) -> Tensor:
         """The paper's raw, biased estimate x, [..., n]."""
-        system = self._system(*self._prepare(y, h, s, no, prior))
+        system = self._system(self._prepare(y, h, s, no, prior))
         x, stable = self._estimate(system)
         return self._unfold_states(system, x[None], stable)[0]
 
@@ -336,14 +353,20 @@ class Detector(ops.Layer):
         """The iterations that a call spends on each sample, and whether that sample converged."""
         given = self._prepare(y, h, s, no, prior)
         job, form = self._plan(given)
-        return _convergence(
-            paths.run(job, functools.partial(self._portable, form), given, reported=True)[1]
-        )
+        report = paths.run(job, functools.partial(self._portable, form), given, reported=True)[1]
+        self._check_report(report)
+        return _convergence(report)
 
-    def _system(self, y: Tensor, h: Tensor, noise: Tensor, prior: Tensor | None = None) -> System:
-        if prior is None:
-            return normal_equations(y, h, noise)
-        return with_prior(y, h, noise, prior, self._demapping.alphabet(prior.dtype), self._linear)
+    def _check_report(self, report: Tensor) -> None:
+        """A subclass may warn of what the report of a call shows."""
+
+    def _system(self, given: Inputs) -> System:
+        extras = dict(given)
+        y, h, noise = (extras.pop(name) for name in ("y", "h", "noise"))
+        if (prior := extras.pop("prior", None)) is None:
+            return replace(normal_equations(y, h, noise), extras=extras)
+        alphabet = self._demapping.alphabet(prior.dtype)
+        return replace(with_prior(y, h, noise, prior, alphabet, self._linear), extras=extras)
 
     @staticmethod
     def _unfold_states(system: System, states: Tensor, stable: Tensor) -> Tensor:

@@ -154,7 +154,7 @@ def check_prior(
 
 def convert(
     cdtype: ops.DType, y: Tensor, h: Tensor, s: Tensor, no: Tensor, prior: Tensor
-) -> list[Tensor]:
+) -> dict[str, Tensor]:
     """y, h, the noise and any prior, with shapes that are checked, in the precision of `cdtype`.
 
     The noise is a complex covariance, or else a real variance.
@@ -178,5 +178,5 @@ def convert(
         raise TypeError(
             "`prior` must hold real LLRs or logits, but is complex. The order is y, h, s, prior."
         )
-    priors = [] if prior is None else [ops.cast(prior, ops.real_dtype(cdtype))]
-    return [shaped(y, [m]), shaped(h, [m, n]), noise, *priors]
+    found = {"y": shaped(y, [m]), "h": shaped(h, [m, n]), "noise": noise}
+    return found if prior is None else found | {"prior": ops.cast(prior, ops.real_dtype(cdtype))}

@@ -8,10 +8,10 @@ from sionna.phy.mapping import Constellation
 from .. import _checks
 from .._registry import PACKAGE
 from ..core.system import System
-from ..kernels.job import SWEEPS, Job
+from ..kernels.job import Job
 from ..solvers.problem import Regularisation
 from ..solvers.sor import JacobiSOR, relaxation_for
-from .linear import IterativeDetector
+from .linear import IterativeDetector, linear_job
 
 
 @keras.saving.register_keras_serializable(PACKAGE)
@@ -68,11 +68,17 @@ class JacobiSORDetector(IterativeDetector):
         return JacobiSOR(self.omega, self.symmetric)
 
     def _job(self, n: int, m: int) -> Job | None:
-        if self.num_iter is not None or self.symmetric:
+        settles = self.num_iter is None
+        if (settles and self.symmetric) or not self._wants_exact(n, stepwise=not settles):
             return None
-        omega = self.omega or relaxation_for(n, m)
-        return self._linear_job(
-            SWEEPS, Regularisation(self.eta), omega=omega, max_iter=self.max_iter
+        return linear_job(
+            "sor",
+            Regularisation(self.eta),
+            precondition=True,
+            settles=settles,
+            steps=self.max_iter if self.num_iter is None else self.num_iter,
+            omega=self.omega or relaxation_for(n, m),
+            symmetric=self.symmetric,
         )
 
     def _options(self) -> dict[str, Any]:

@@ -1,5 +1,8 @@
 """The bases of the four detectors whose estimate is linear in y."""
 
+import contextlib
+from collections.abc import Iterator
+from contextvars import ContextVar
 from typing import Any
 
 from .. import _checks
@@ -13,9 +16,29 @@ from ..solvers.iterative import Iterative
 from ..solvers.problem import LinearSolver, Regularisation, for_vectors
 from .base import Detection, Detector
 
+_auto_of_0_2 = ContextVar("auto_of_0_2", default=False)
+
 
 def starts_at_matched_filter(init: str) -> bool:
     return _checks.choice("init", init, ("zeros", "matched_filter")) == "matched_filter"
+
+
+def linear_job(detector: str, eta: Regularisation, **settings: Any) -> Job:
+    fixed = (eta.eta or 0.0) + (eta.extra if eta.extra >= 1e-60 else 0.0)
+    return Job.of(detector, eta=fixed, eta_per_noise=float(eta.eta is None), **settings)
+
+
+@contextlib.contextmanager
+def auto_as_in_version_0_2() -> Iterator[None]:
+    """Within, "auto" soft output is the fast one for many streams and a given number of steps.
+
+    A sweep that began under that version goes on in this way, and so never mixes two methods.
+    """
+    token = _auto_of_0_2.set(True)
+    try:
+        yield
+    finally:
+        _auto_of_0_2.reset(token)
 
 
 class LinearDetector(Detector):
@@ -33,11 +56,11 @@ class LinearDetector(Detector):
         """The solver of a call, which needs soft output as well as the estimate."""
         return self._solver(system)
 
-    def _linear_job(self, solver: int, eta: Regularisation, **settings: Any) -> Job | None:
-        if self.soft_output == "fast":
-            return None
-        fixed = (eta.eta or 0.0) + (eta.extra if eta.extra >= 1e-60 else 0.0)
-        return Job(solver, eta=fixed, eta_per_noise=float(eta.eta is None), **settings)
+    def _wants_exact(self, streams: int, stepwise: bool, mmse: bool = False) -> bool:
+        """The kernel's soft output is exact, so it cannot stand in for the fast one."""
+        if self.soft_output == "auto" and stepwise and _auto_of_0_2.get():
+            return equalize.affordable(streams, mmse)
+        return self.soft_output != "fast"
 
     def _equalize(self, system: System) -> equalize.Result:
         # A result must not depend on whether the kernel, whose soft output is exact, computed it.
@@ -97,7 +120,7 @@ class IterativeDetector(LinearDetector):
         Without `num_iter` there are as many steps as the slowest sample takes, and a sample that
         has converged repeats its last iterate.
         """
-        system = self._system(*self._prepare(y, h, s, no, prior))
+        system = self._system(self._prepare(y, h, s, no, prior))
         solver = self._solver(system)
         problem = for_vectors(solver.matrix(system), system.matched)
         return self._unfold_states(system, *solver.trajectory(problem))

@@ -13,14 +13,14 @@ from ..backend import ops
 from ..backend.ops import Tensor
 from ..core.alphabet import Alphabet, join
 from ..core.system import System
-from ..kernels import job as jobs
+from ..kernels.job import Job
 from ..solvers.ep import EP
 from ..solvers.mixture import Answer
 from ..solvers.oamp import OAMP
 from ..solvers.oamp_net2 import OAMPNet2
 from .base import Detection, Detector
 
-_VARIANTS = {"oamp": (OAMP, jobs.OAMP), "ep": (EP, jobs.EP)}
+_VARIANTS = {"oamp": OAMP, "ep": EP}
 _DIFFERENTIABLE = ("gram", "power", "coupling", "matched", "energy", "noise")
 
 
@@ -76,10 +76,10 @@ class OAMPDetector(Detector):
             self.phi = self.add_weight((self.num_iter,), "ones", name="phi")
             self.xi = self.add_weight((self.num_iter,), "zeros", name="xi")
 
-    def _job(self, n: int, m: int) -> jobs.Job | None:
+    def _job(self, n: int, m: int) -> Job | None:
         if self.learnable:
-            return None
-        return jobs.Job(_VARIANTS[self.variant][1], max_iter=self.num_iter)
+            return Job.of("oamp_net2", steps=self.num_iter, **OAMPNet2.constants)
+        return Job.of(self.variant, steps=self.num_iter, **_VARIANTS[self.variant].constants)
 
     def _run(self, system: System, read: Callable[[Any, int], list[Tensor]]) -> list[Tensor]:
         """`read(method, steps)`, where the method's `start` leaves that many steps to take."""
@@ -89,7 +89,7 @@ class OAMPDetector(Detector):
             {name: getattr(system, name) for name in _DIFFERENTIABLE},
             () if system.prior is None else system.prior,
             self._demapping.alphabet(dtype).values,
-            [ops.cast(getattr(self, name), dtype) for name in names],
+            [system.extras[name] for name in names],
         )
 
         def iterate(*flat: Tensor) -> list[Tensor]:
@@ -97,7 +97,7 @@ class OAMPDetector(Detector):
             own, alphabet = replace(system, **fields, prior=prior or None), Alphabet(values)
             if self.learnable:
                 return read(OAMPNet2(own, alphabet, weights), self.num_iter)
-            return read(_VARIANTS[self.variant][0](own, alphabet), self.num_iter - 1)
+            return read(_VARIANTS[self.variant](own, alphabet), self.num_iter - 1)
 
         return ops.recomputed(iterate, keras.tree.flatten(parts))
 
@@ -108,9 +108,9 @@ class OAMPDetector(Detector):
         return Answer(*self._run(system, read))
 
     def _detect(self, system: System) -> Detection:
-        x_hat, no_eff, estimate, logits, unrest = self._answer(system)
+        x_hat, no_eff, estimate, logits, change = self._answer(system)
         iterations = ops.fill(ops.dims(system.valid), self.num_iter)
-        return Detection(x_hat, no_eff, estimate, iterations, unrest < 1, system.always, logits)
+        return Detection(x_hat, no_eff, estimate, iterations, change < 1, system.always, logits)
 
     def _estimate(self, system: System) -> tuple[Tensor, Tensor]:
         return self._answer(system).estimate, system.always
@@ -129,7 +129,7 @@ class OAMPDetector(Detector):
                 ops.record(method.step, method.start(), steps, lambda x: method.answer(x).estimate)
             ]
 
-        system = self._system(*self._prepare(y, h, s, no, prior))
+        system = self._system(self._prepare(y, h, s, no, prior))
         (states,) = self._run(system, read)
         if not self.learnable:
             start = ops.zeros_like(states[0]) if system.prior is None else join(system.prior.mean)

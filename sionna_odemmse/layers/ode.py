@@ -14,9 +14,8 @@ from .._registry import PACKAGE
 from ..backend import ops
 from ..backend.ops import Tensor
 from ..circuit import Circuit
-from ..core.storage import Draw
 from ..core.system import System
-from ..kernels.job import CHOLESKY, Job
+from ..kernels.job import Job
 from ..schedules import ExponentialSchedule, InverseSchedule, Schedule
 from ..soft.circuits import LinearHardware, Readout, SaturatingHardware
 from ..soft.equalize import Result
@@ -24,18 +23,15 @@ from ..solvers.analog import AnalogNoise
 from ..solvers.flow_exact import ExactFlow, Flow
 from ..solvers.flow_stepped import SteppedFlow
 from ..solvers.problem import for_vectors
+from . import draws, flow_jobs
 from .base import Detection
-from .linear import LinearDetector, starts_at_matched_filter
+from .linear import LinearDetector, linear_job, starts_at_matched_filter
+from .paths import Inputs
 
 keras.saving.register_keras_serializable(PACKAGE)(InverseSchedule)
 keras.saving.register_keras_serializable(PACKAGE)(ExponentialSchedule)
 
 _PAPER_SCHEDULE = InverseSchedule(alpha=10.0)
-
-
-def _draw_for(system: System) -> Draw:
-    precision = "single" if ops.is_single(system.gram) else "double"
-    return lambda shape: ops.complex_normal(shape, 1.0, precision)
 
 
 class _FlowDetector(LinearDetector):
@@ -80,7 +76,7 @@ class _FlowDetector(LinearDetector):
     def _flow(self) -> Flow:
         return Flow(self.t, self.eta, self.schedule, self._from_matched_filter)
 
-    def _solver(self, system: System) -> ExactFlow | SteppedFlow:
+    def _solver(self, system: System | None = None) -> ExactFlow | SteppedFlow:
         if self.solver == "exact":
             return ExactFlow(self._flow())
         return SteppedFlow(self._flow(), self.solver, self.step_size, self.max_iter)
@@ -88,13 +84,29 @@ class _FlowDetector(LinearDetector):
     def _iteration_limit(self) -> int | None:
         return self.max_iter if self.t is None and self.solver != "exact" else None
 
+    @property
+    def _saturates(self) -> bool:
+        return self.circuit is not None and self.circuit.saturation is not None
+
     def _job(self, n: int, m: int) -> Job | None:
-        plain = self.t is None and self.solver == "exact" and not self.analog_noise
-        plain = plain and circuits.is_ideal(self.circuit)
-        return self._linear_job(CHOLESKY, self._flow().regularisation) if plain else None
+        solver, ideal = self._solver(), circuits.is_ideal(self.circuit)
+        mmse = solver.settles and solver.regularisation.is_mmse
+        if self._saturates or (ideal and not self._wants_exact(n, not solver.direct, mmse)):
+            return None
+        detector, settings = flow_jobs.for_flow(solver)
+        if self.analog_noise or not ideal:
+            hardware = flow_jobs.for_circuit(solver.flow, self.circuit, self.analog_noise)
+            settings = {**settings, **hardware, "in_circuit": True}
+        return linear_job(detector, solver.regularisation, **settings)
+
+    def _extras(self, given: Inputs) -> Inputs:
+        """A saturating flow has no kernel, and draws as it steps."""
+        if not self._draws or self._saturates:
+            return {}
+        return draws.for_call(given, self.circuit or Circuit(), self.analog_noise > 0)
 
     def _analog(self, system: System) -> AnalogNoise:
-        return AnalogNoise(self._flow(), system, self.analog_noise, _draw_for(system))
+        return AnalogNoise(self._flow(), system, self.analog_noise, draws.source(system))
 
     def _hardware(
         self, system: System, settles: bool
@@ -107,7 +119,7 @@ class _FlowDetector(LinearDetector):
             circuit,
             self._solver(system),
             self.analog_noise,
-            _draw_for(system),
+            draws.source(system),
             settles,
         )
         if circuit.saturation is None:
@@ -126,14 +138,19 @@ class _FlowDetector(LinearDetector):
 
     def _read(self, system: System) -> Readout | None:
         hardware = self._hardware(system, self.t is None)
-        found = None if hardware is None else hardware.read()
-        if found and ops.is_eager() and self.t is None and ops.any(found.iterations < 0):
+        return None if hardware is None else hardware.read()
+
+    def _check_report(self, report: Tensor) -> None:
+        if self.circuit is not None and ops.is_eager():
+            self._warn_if_unstable(report[..., 0])
+
+    def _warn_if_unstable(self, iterations: Tensor) -> None:
+        if ops.is_eager() and self.t is None and ops.any(iterations < 0):
             self._warn_once(
                 "unstable",
                 "`circuit` is unstable on some channels. They never settle, and so give NaN; "
                 "without random errors, `convergence(...).stable` shows the same ones.",
             )
-        return found
 
     def _detect(self, system: System) -> Detection:
         if (found := self._read(system)) is None:
@@ -153,6 +170,7 @@ class _FlowDetector(LinearDetector):
 
     def _estimate(self, system: System) -> tuple[Tensor, Tensor]:
         if (found := self._read(system)) is not None:
+            self._warn_if_unstable(found.iterations)
             return found.x, found.exists
         x, stable = super()._estimate(system)
         return x + self._analog(system).sample(self.t) if self.analog_noise else x, stable
@@ -173,7 +191,7 @@ class _FlowDetector(LinearDetector):
         `times` may be left out when `t` and `step_size` are set, and is then every step.
         """
         ascending, order = np.unique(self._times(times), return_inverse=True)
-        system = self._system(*self._prepare(y, h, s, no, prior))
+        system = self._system(self._prepare(y, h, s, no, prior))
         if (hardware := self._hardware(system, settles=False)) is not None:
             states, stable = hardware.at_times(ascending)
         else:

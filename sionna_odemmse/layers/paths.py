@@ -1,7 +1,10 @@
 """Chooses between a compiled kernel and the portable path."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+import functools
+import importlib
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from types import ModuleType
 from typing import TypeGuard
 
 import numpy as np
@@ -11,8 +14,9 @@ from ..backend.ops import Tensor
 from ..core.noise import whiten
 from ..kernels import job as jobs
 
-# (y, h, noise) → the result, and a report [..., 2]: the iterations, and how the sample ended
-Portable = Callable[..., list[Tensor]]
+Inputs = dict[str, Tensor]  # y, h and the noise, and then any prior, weights and random draws
+# → the result, and a report [..., 2]: the iterations, and how the sample ended
+Portable = Callable[[Inputs], list[Tensor]]
 
 
 @dataclass(frozen=True)
@@ -21,9 +25,13 @@ class _Kernel:
     count: int  # of the outputs that are wanted
 
     def __call__(self, *arrays: np.ndarray) -> list[np.ndarray]:
-        from ..kernels import launch  # loads Numba
+        return _launcher().run(self.job, ops.threads, *arrays)[: self.count]
 
-        return launch.run(self.job, ops.threads(), *arrays)[: self.count]
+
+@functools.cache
+def _launcher() -> ModuleType:
+    """Numba takes a second to load, which only a kernel should cost."""
+    return importlib.import_module("..kernels.launch", __package__)
 
 
 def serves(job: jobs.Job | None, streams: int) -> TypeGuard[jobs.Job]:
@@ -31,26 +39,34 @@ def serves(job: jobs.Job | None, streams: int) -> TypeGuard[jobs.Job]:
 
 
 def run(
-    job: jobs.Job | None, portable: Portable, inputs: Sequence[Tensor], reported: bool
+    job: jobs.Job | None, portable: Portable, inputs: Inputs, reported: bool, raises: bool = True
 ) -> tuple[Tensor, Tensor]:
-    """`portable(*inputs)`, by the kernel of `job` where one can run.
+    """`portable(inputs)`, by the kernel of `job` where one can run.
 
-    In a graph, the report is None unless it is asked for.
+    In a graph, the report is None unless it is asked for. Unless it `raises`, an eager kernel gives
+    NaN for a sample on which the settings fail, as a graph does.
     """
-    if not serves(job, inputs[1].shape[-1]):
-        result, report = portable(*inputs)
+    if not serves(job, inputs["h"].shape[-1]):
+        result, report = portable(inputs)
         return result, report
-    count = 2 if reported or ops.is_eager() else 1
-    result, *rest = ops.on_cpu(_Kernel(job, count), lambda *x: portable(*x)[:count], inputs)
+    names, count = tuple(inputs), 2 if reported or ops.is_eager() else 1
+    result, *rest = ops.on_cpu(
+        _Kernel(replace(job, inputs=names), count),
+        lambda *x: portable(dict(zip(names, x, strict=True)))[:count],
+        list(inputs.values()),
+    )
     report = rest[0] if rest else None
-    if any_ended(report, jobs.INVALID):
-        whiten(*inputs[:3])  # raises if the cause is a wrong covariance
+    # The kernel only marks a sample. The portable path knows the cause, and raises its error.
+    if raises and any_ended(report, jobs.REFUSED):
+        result, report = portable(inputs)
+    elif any_ended(report, jobs.INVALID):
+        whiten(inputs["y"], inputs["h"], inputs["noise"])
     return result, report
 
 
 def any_ended(report: Tensor, end: int) -> bool:
     """Whether a sample is known to have ended so, which in a graph none is."""
-    return bool(ops.is_eager() and np.any(np.asarray(ops.known(report))[..., 1] == end))
+    return bool(ops.is_eager() and (np.asarray(ops.known(report))[..., 1] == end).any())
 
 
 def report(dtype: ops.DType, iterations: Tensor, converged: Tensor, valid: Tensor) -> Tensor:

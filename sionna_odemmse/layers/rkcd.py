@@ -7,13 +7,12 @@ from sionna.phy.mapping import Constellation
 
 from .. import _checks
 from .._registry import PACKAGE
-from ..backend import ops
 from ..core.system import System
-from ..kernels.job import DOUBLING, MAX_STREAMS, Job
+from ..kernels.job import MAX_STREAMS, Job
 from ..solvers.doubling import Doubling
 from ..solvers.problem import LinearSolver, Regularisation
 from ..solvers.rkcd import RKCD
-from .linear import IterativeDetector, starts_at_matched_filter
+from .linear import IterativeDetector, linear_job, starts_at_matched_filter
 
 # A `max_iter` below this is a budget, which is spent in single steps.
 _MIN_DOUBLING_LIMIT = 1000
@@ -117,15 +116,32 @@ class RKCDDetector(IterativeDetector):
         return self._solver(system)
 
     def _job(self, n: int, m: int) -> Job | None:
-        if not self._doubles(n):
+        eta = Regularisation(self.eta)
+        if self._doubles(n):
+            return linear_job(
+                "doubling", eta, precondition=True, settles=True, max_iter=self.max_iter
+            )
+        if self.num_iter is None or not self._wants_exact(n, stepwise=True):
             return None
-        return self._linear_job(DOUBLING, Regularisation(self.eta), max_iter=self.max_iter)
+        low, high = (0.0, 0.0) if isinstance(self.bounds, str) else self.bounds
+        return linear_job(
+            "rkcd",
+            eta,
+            precondition=self.precondition,
+            steps=self.num_iter,
+            damping=self.damping,
+            num_stages=self.num_stages or 0,
+            step_size=self.step_size or 0.0,
+            exact_bounds=self.bounds == "exact",
+            low=low,
+            high=high,
+            from_matched_filter=self._from_matched_filter,
+        )
 
     def _iteration(self, system: System) -> RKCD:
         weights = None
         if self.learnable:
-            dtype = system.noise.dtype
-            weights = ops.cast(self.step_weights, dtype), ops.cast(self.momentum_weights, dtype)
+            weights = system.extras["step_weights"], system.extras["momentum_weights"]
         return RKCD(
             max_iter=self.max_iter,
             adaptive=self._adapts,

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..backend import ops
 from ..backend.ops import Tensor
-from ..circuit import Circuit, can_be_unstable, step
+from ..circuit import UNSTABLE, Circuit, can_be_unstable, step
 from ..core.real_form import complex_rows, real_matrix, real_rows
 from ..core.storage import Draw, converter_range, rounded, store, with_gram
 from ..core.system import System, negligible
@@ -23,7 +23,6 @@ from ..solvers.problem import Matrix, Problem, Solution, for_filter, for_vectors
 from . import quality, saturated
 from .quality import Quality
 
-UNSTABLE = -1  # in place of the iterations
 _MAX_EXCHANGES = 500
 # A state that is still on its way lacks some of the equilibrium's noise, and so the two errors do
 # not quite add up. The share is a fit, between circuits with much and with little noise.

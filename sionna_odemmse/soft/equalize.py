@@ -25,6 +25,11 @@ class Result(NamedTuple):
     quality: Quality
 
 
+def affordable(streams: int, mmse: bool) -> bool:
+    """Whether "auto" takes the exact method when the filter has to be found step by step."""
+    return streams <= (_MAX_EXACT_MMSE if mmse else _MAX_EXACT_OTHER)
+
+
 def equalize(system: System, solver: LinearSolver, method: str) -> Result:
     """The raw estimate and its quality.
 
@@ -32,8 +37,9 @@ def equalize(system: System, solver: LinearSolver, method: str) -> Result:
     """
     matrix = solver.matrix(system)
     mmse = solver.settles and solver.regularisation.is_mmse
-    affordable = system.streams <= (_MAX_EXACT_MMSE if mmse else _MAX_EXACT_OTHER)
-    if method == "exact" or (method == "auto" and (affordable or solver.direct)):
+    if method == "exact" or (
+        method == "auto" and (affordable(system.streams, mmse) or solver.direct)
+    ):
         return _exact(solver, matrix)
 
     prediction = large_system.predict(system)

@@ -37,13 +37,13 @@ class Flow:
             return np.zeros_like(t)
         return self.schedule.integral(t) - self.regularisation.extra * t
 
-    def kernel(self, start: float, end: float) -> quadrature.Kernel | None:
+    def rule(self, start: float, end: float) -> quadrature.QuadratureRule | None:
         """The quadrature of the transient part of η over an interval; None if η is constant."""
         if self.schedule is None:
             return None
-        kernel, extra = quadrature.kernel(self.schedule, start, end), self.regularisation.extra
-        return kernel._replace(
-            decay=kernel.decay - extra * kernel.lag, total=kernel.total - extra * (end - start)
+        rule, extra = quadrature.rule(self.schedule, start, end), self.regularisation.extra
+        return rule._replace(
+            decay=rule.decay - extra * rule.lag, total=rule.total - extra * (end - start)
         )
 
 
@@ -69,16 +69,16 @@ class Modes:
 
         With `power` 2 these are the same for variances.
         """
-        rate, kernel = power * self.rate(values), self._flow.kernel(start, end)
-        if kernel is None:
+        rate, rule = power * self.rate(values), self._flow.rule(start, end)
+        if rule is None:
             return ops.exp(-rate * (end - start)), -ops.expm1(-rate * (end - start)) / rate
         lag, decay, weight = (
-            ops.constant(x, rate.dtype) for x in (kernel.lag, kernel.decay, kernel.weight)
+            ops.constant(x, rate.dtype) for x in (rule.lag, rule.decay, rule.weight)
         )
-        return (
-            ops.exp(-rate * (end - start) - power * kernel.total),
-            ops.sum(weight * ops.exp(-rate[..., None] * lag - power * decay), -1),
-        )
+        # A mode that is too fast for the rule has settled, at a value in proportion to 1/rate.
+        resolved = ops.minimum(rate, quadrature.MAX_EXPONENT / max(end - start, 1e-200))
+        driven = ops.sum(weight * ops.exp(-resolved[..., None] * lag - power * decay), -1)
+        return ops.exp(-rate * (end - start) - power * rule.total), driven * (resolved / rate)
 
     def solution(self, rhs: Tensor, t: float) -> Tensor:
         def gain(values: Tensor) -> Tensor:

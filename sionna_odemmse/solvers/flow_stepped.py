@@ -22,13 +22,14 @@ from .iterative import Iterative
 from .problem import Matrix, Problem, Regularisation, Solution, solved_by
 
 # The largest stable product of step and eigenvalue, and the one used to settle quickly.
-_STABLE = {"euler": 2.0, "rk4": 2.785293563405282}
-_SETTLING = {"euler": 1.7, "rk4": 2.4}
+STABLE = {"euler": 2.0, "rk4": 2.785293563405282}
+SETTLING = {"euler": 1.7, "rk4": 2.4}
 # A step chosen for a given time resolves that span with at least this many steps.
-_MIN_STEPS = 16
+MIN_STEPS = 16
 _FINER = 4  # times as many, for the kinks of saturation
 # A time this close to a whole number of steps is that number: 0.3 / 0.1 is 2.9999999999999996.
-_SNAP = 1e-9
+SNAP = 1e-9
+_KNOTS = np.append(0.0, np.geomspace(1e-20, 1e24, 3400))  # 3 % apart
 
 
 class Saturation(NamedTuple):
@@ -56,15 +57,10 @@ class _State(NamedTuple):
 
 
 class _Clock:
-    """The transient's integral as a table, because a schedule is written in NumPy.
+    """The transient's integral, interpolated in a table because a schedule is written in NumPy."""
 
-    It is exact on the grid of a given step, and interpolated for steps that depend on the channel.
-    """
-
-    def __init__(self, flow: Flow, exact_at: np.ndarray) -> None:
-        knots = np.unique(np.concatenate([[0.0], np.geomspace(1e-20, 1e24, 3400), exact_at]))
-        self._knots = ops.constant(knots, ops.float64)
-        self._values = ops.constant(flow.transient(knots), ops.float64)
+    def __init__(self, knots: np.ndarray, values: np.ndarray) -> None:
+        self._knots, self._values = (ops.constant(x, ops.float64) for x in (knots, values))
 
     def __call__(self, t: Tensor) -> Tensor:
         right = ops.searchsorted(self._knots, ops.stop_gradient(t), side="right")
@@ -79,17 +75,8 @@ class _Stepper:
 
     def __init__(self, solver: "SteppedFlow", times: np.ndarray | None = None) -> None:
         self._solver, self._times = solver, times
-        step = solver.step_size
-        self.max_steps = solver.max_iter
-        exact_at = np.empty(0)
-        if step is not None and times is not None:
-            self.max_steps = math.floor(times[-1] / step + _SNAP)
-        if step is not None and solver.flow.schedule is not None:
-            exact_at = np.arange(2 * self.max_steps + 1) * step / 2
-            if times is not None:
-                halfway = (np.floor(times / step + _SNAP) * step + times) / 2
-                exact_at = np.concatenate([exact_at, times, halfway])
-        self._clock = None if solver.flow.schedule is None else _Clock(solver.flow, exact_at)
+        self.max_steps = solver.max_steps(times)
+        self._clock = None if solver.flow.schedule is None else _Clock(*solver.clock_table(times))
 
     def start(self, problem: Problem) -> tuple[_Plan, _State]:
         matrix = problem.matrix
@@ -104,19 +91,19 @@ class _Stepper:
     def _choose_step(self, matrix: Matrix, scale: Tensor) -> tuple[Tensor, Tensor]:
         solver = self._solver
         if solver.step_size is not None:
-            limit = _STABLE[solver.scheme] / (solver.step_size * matrix.system.scale)
+            limit = STABLE[solver.scheme] / (solver.step_size * matrix.system.scale)
             stable = bounds.check_stability(
                 matrix, limit, "Lower `step_size`, or leave it at None."
             )
             return solver.step_size * ops.ones_like(scale), stable
         fastest = ops.stop_gradient(ops.cast(bounds.certain(matrix).high, ops.float64)) * scale
         if self._times is None:
-            return _SETTLING[solver.scheme] / fastest, matrix.system.always
+            return SETTLING[solver.scheme] / fastest, matrix.system.always
         span = float(self._times[-1]) or 1e-30
         box = solver.saturation
         finer = _FINER if box is not None and (box.fine or box.analog_noise) else 1
         steps = ops.maximum(
-            ops.ceil(finer * span * fastest), min(finer * _MIN_STEPS, solver.max_iter)
+            ops.ceil(finer * span * fastest), min(finer * MIN_STEPS, solver.max_iter)
         )
         remedy = 'use solver="exact"' if box is None else "leave `t` at None"
         within = ops.require(
@@ -211,6 +198,25 @@ class SteppedFlow:
     def matrix(self, system: System) -> Matrix:
         return Matrix.of(system, self.regularisation.at(system), precondition=False)
 
+    def max_steps(self, times: np.ndarray | None) -> int:
+        """The whole steps up to the last of the ascending `times`, or without any to settle."""
+        if self.step_size is None or times is None:
+            return self.max_iter
+        return math.floor(times[-1] / self.step_size + SNAP)
+
+    def clock_table(self, times: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        """Knots, and the transient's integral up to each.
+
+        They include every half step of a given size. Steps that depend on the channel fall between.
+        """
+        knots, step = [_KNOTS], self.step_size
+        if step is not None:
+            knots.append(np.arange(2 * self.max_steps(times) + 1) * step / 2)
+            if times is not None:
+                knots.extend([times, (np.floor(times / step + SNAP) * step + times) / 2])
+        merged = np.unique(np.concatenate(knots))
+        return merged, self.flow.transient(merged)
+
     def solve(self, problem: Problem) -> Solution:
         if self.flow.t is None:
             settling = Iterative(_Stepper(self), self.regularisation, False, None, self.max_iter)
@@ -240,7 +246,7 @@ def _set_out(stepper: _Stepper, problem: Problem) -> tuple[_Plan, _Walk]:
 
 
 def _walk_to(stepper: _Stepper, plan: _Plan, walk: _Walk, t: Tensor) -> _Walk:
-    goal = ops.keep(plan.stable, ops.floor(t / plan.step + _SNAP))
+    goal = ops.keep(plan.stable, ops.floor(t / plan.step + SNAP))
     remaining = ops.cast(goal - walk.done, ops.int32)
 
     def step(k: Tensor, state: _State) -> _State:
@@ -249,6 +255,6 @@ def _walk_to(stepper: _Stepper, plan: _Plan, walk: _Walk, t: Tensor) -> _Walk:
 
     _, state = ops.loop(step, walk.state, stepper.max_steps, lambda k, _: ops.any(k < remaining))
     rest = t - goal * plan.step
-    partial = plan.stable & (rest > _SNAP * plan.step)
+    partial = plan.stable & (rest > SNAP * plan.step)
     last = stepper.advance(plan, state, goal * plan.step, ops.keep(partial, rest))
     return _Walk(state, goal, stepper.read(last), partial)

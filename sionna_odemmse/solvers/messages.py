@@ -5,15 +5,19 @@ The linear MMSE step for those sites gives r, the symbols plus noise of variance
 knows the constellation turns r into a belief, and the two methods make new sites of that.
 """
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
-from .._numerics import LEAST_NOISE_SHARE
 from ..backend import ops
 from ..backend.ops import Tensor
 from ..core.alphabet import Alphabet
 from ..core.system import System, negligible, raised
 from . import mixture
 from .mixture import Answer, Belief
+
+# Where σ² was raised against rounding, the added noise is taken out of τ² again. That correction is
+# of first order only, so it must leave this share of τ². It is a guard, not a fit.
+LEAST_NOISE_SHARE = 0.01
+CONSTANTS = mixture.CONSTANTS | {"least_noise_share": LEAST_NOISE_SHARE}
 
 
 class Sites(NamedTuple):
@@ -77,9 +81,9 @@ def solve(
 
 
 class MessagePassing:
-    """A subclass provides `shares`, `_begin`, `_linear` and `_update`."""
+    """A subclass provides `constants`, `_begin`, `_linear` and `_update`."""
 
-    shares: tuple[float, float]
+    constants: ClassVar[dict[str, float]]  # by the names under which its kernel reads them
 
     def __init__(self, system: System, alphabet: Alphabet) -> None:
         self._system, self._alphabet, self._tiny = system, alphabet, negligible(system.noise)
@@ -145,4 +149,5 @@ class MessagePassing:
 
     def answer(self, state: State) -> Answer:
         beliefs = state.first, state.mixed, state.last
-        return mixture.answer(self._system, self.shares, *beliefs, state.moved)
+        shares = self.constants["first_share"], self.constants["last_share"]
+        return mixture.answer(self._system, *shares, *beliefs, state.moved)

@@ -8,11 +8,26 @@ which is the LMMSE estimate, and so that one keeps a share that grows with their
 
 from typing import NamedTuple
 
-from .._numerics import CALIBRATION, COLLINEARITY_POWER, SETTLED
 from ..backend import ops
 from ..backend.ops import Tensor
 from ..core.alphabet import join
 from ..core.system import System, negligible
+
+# The first iteration's share falls with this power of a stream's largest squared correlation with
+# another. It was chosen on users in line of sight, and leaves half the share at 0.92.
+COLLINEARITY_POWER = 8
+# `no_eff` is the mixture's mean τ² times VARIANCE_FACTOR + VARIANCE_SLOPE·(the first's share)².
+# Both were fitted to the measured error on the channels of `python -m benchmarks honesty`.
+VARIANCE_FACTOR, VARIANCE_SLOPE = 0.85, 0.5
+# A sample has converged when no posterior mean moves by more than this, squared, over the number
+# of points. That is an eighth of the distance between neighbours in QAM.
+SETTLED = 0.1
+CONSTANTS = {
+    "collinearity_power": COLLINEARITY_POWER,
+    "variance_factor": VARIANCE_FACTOR,
+    "variance_slope": VARIANCE_SLOPE,
+    "settled": SETTLED,
+}
 
 
 class Belief(NamedTuple):
@@ -29,7 +44,7 @@ class Answer(NamedTuple):
     no_eff: Tensor
     estimate: Tensor
     logits: Tensor
-    unrest: Tensor  # [C, K], below 1 where it has converged
+    change: Tensor  # [C, K], of the last iteration, in units in which less than 1 has converged
 
 
 def blend(a: Belief, b: Belief, odds: Tensor) -> Belief:
@@ -49,24 +64,29 @@ def _odds(share: Tensor) -> Tensor:
 
 def answer(
     system: System,
-    shares: tuple[float, float],
+    first_share: float,
+    last_share: float,
     first: Belief,
     mixed: Belief,
     last: Belief,
     moved: Tensor,
 ) -> Answer:
-    """`mixed` is weighted by evidence, and `moved` is the last change of the posterior mean."""
-    if shares[1]:
-        mixed = blend(mixed, last, _odds(shares[1] + ops.zeros_like(system.energy)))
+    """`mixed` is weighted by evidence, and `moved` is the last change of the posterior mean.
+
+    Whatever their evidence, the first iteration keeps `first_share` where two streams are
+    collinear, and the last keeps `last_share`.
+    """
+    if last_share:
+        mixed = blend(mixed, last, _odds(last_share + ops.zeros_like(system.energy)))
     inverse = ops.keep(system.heard, 1 / (system.power + negligible(system.power)))
     collinearity = ops.max(system.coupling * inverse[:, None, :], -1) * inverse
-    share = shares[0] * ops.minimum(collinearity, 1) ** COLLINEARITY_POWER
+    share = first_share * ops.minimum(collinearity, 1) ** COLLINEARITY_POWER
     mixed = blend(mixed, first, _odds(share)[:, None, :])
 
     points = mixed.logits.shape[-1] ** mixed.logits.shape[-2]
-    unrest = ops.max(ops.sum(moved**2 + (mixed.mean - last.mean) ** 2, -1), -1) * points / SETTLED
-    no_eff = (CALIBRATION[0] + CALIBRATION[1] * share[:, None] ** 2) * ops.mean(
+    change = ops.max(ops.sum(moved**2 + (mixed.mean - last.mean) ** 2, -1), -1) * points / SETTLED
+    no_eff = (VARIANCE_FACTOR + VARIANCE_SLOPE * share[:, None] ** 2) * ops.mean(
         mixed.deviation**2, -1
     )
     no_eff = ops.where(system.heard[:, None], no_eff, 1 / negligible(no_eff))
-    return Answer(join(mixed.r), no_eff, join(mixed.mean), mixed.logits, unrest)
+    return Answer(join(mixed.r), no_eff, join(mixed.mean), mixed.logits, change)

@@ -5,18 +5,32 @@ their powers differ. Here each stream has its own. What the sites share is their
 their stream's power, so that one eigendecomposition serves all iterations after the first.
 """
 
-from .._numerics import MAX_DIVERGENCE, OAMP_DAMPING, OAMP_REACH, OAMP_SHARES
 from ..backend import ops
 from ..backend.ops import Tensor
 from ..core.alphabet import Alphabet, join, split
 from ..core.spectrum import Response, Spectrum
 from ..core.system import System
-from .messages import Cavity, MessagePassing, Sites, solve
+from .messages import CONSTANTS, Cavity, MessagePassing, Sites, solve
 from .mixture import Belief
+
+# These are empirical. `python -m benchmarks honesty` and `ser` measure what they were tuned on:
+# the cross-entropy against LMMSE's on 23 kinds of channel, and the error rate.
+DAMPING = 0.8  # the share of each new message, against the old one
+MAX_DIVERGENCE = 0.9  # the denoiser's mean slope; at 1, its divergence-free form divides by 0
+# In the null space of the channel nothing holds the sites' means back, and they would grow until
+# rounding falsifies the evidence. They stay within this multiple of the outermost coordinate.
+MEAN_LIMIT = 8.0
+FIRST_SHARE, LAST_SHARE = 0.8, 0.0  # see `mixture.answer`
 
 
 class OAMP(MessagePassing):
-    shares = OAMP_SHARES
+    constants = CONSTANTS | {
+        "damping": DAMPING,
+        "max_divergence": MAX_DIVERGENCE,
+        "mean_limit": MEAN_LIMIT,
+        "first_share": FIRST_SHARE,
+        "last_share": LAST_SHARE,
+    }
 
     def __init__(self, system: System, alphabet: Alphabet) -> None:
         super().__init__(system, alphabet)
@@ -61,13 +75,13 @@ class OAMP(MessagePassing):
         system, tau = self._system, belief.deviation**2
         divergence = ops.minimum(self._mean(variance / tau), MAX_DIVERGENCE)
         mean = (belief.mean - divergence[..., None] * belief.r) / (1 - divergence[..., None])
-        reach = OAMP_REACH * ops.max(ops.abs(self._alphabet.values))
-        mean = ops.clip(mean, -reach, reach)
+        limit = MEAN_LIMIT * ops.max(ops.abs(self._alphabet.values))
+        mean = ops.clip(mean, -limit, limit)
         predicted = self._mean(tau * self._power[..., None]) * divergence / (1 - divergence)
         deviation = ops.sqrt(predicted + self._tiny)
         if memory is not None:
-            mean = sites.mean + OAMP_DAMPING * (mean - sites.mean)
-            deviation = memory + OAMP_DAMPING * (deviation - memory)
+            mean = sites.mean + DAMPING * (mean - sites.mean)
+            deviation = memory + DAMPING * (deviation - memory)
         # Either estimate of the variance can be too hopeful: the measured one by chance, the
         # predicted one after a wrong decision.
         excess = system.misfit(join(mean))[1] - system.antennas * self._noise[:, None]

@@ -4,7 +4,7 @@ It alternates a linear MMSE step, whose output r is the symbols plus noise of va
 denoiser that knows the constellation. One eigendecomposition serves all iterations.
 """
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 from ..backend import ops
 from ..backend.ops import Tensor
@@ -15,6 +15,7 @@ from .mixture import Answer
 
 # A sample has converged when the last iteration moved r by less than this share of τ².
 _SETTLED = 1e-2
+_LEAST_VARIANCE = 1e-9  # of the estimate's error, which the misfit may put below 0
 
 
 class State(NamedTuple):
@@ -29,6 +30,8 @@ class State(NamedTuple):
 
 class OAMPNet2:
     """`weights` are its γ, θ, φ and ξ, each [iterations]. A prior sets its start and denoiser."""
+
+    constants: ClassVar = {"settled": _SETTLED, "least_variance": _LEAST_VARIANCE}
 
     def __init__(self, system: System, alphabet: Alphabet, weights: list[Tensor]) -> None:
         self._system, self._alphabet, self._weights = system, alphabet, weights
@@ -53,7 +56,7 @@ class OAMPNet2:
         system, values = self._system, self._spectrum.values[:, None, :]
         gradient, misfit = system.misfit(state.x)
         v = (misfit[..., None] - system.antennas * self._noise) / (self._trace + self._tiny)
-        v = ops.maximum(v, 1e-9)
+        v = ops.maximum(v, _LEAST_VARIANCE)
         floor = system.rounding * ops.maximum(values[..., -1:] / 4, self._trace / self._count)
         inverse, passed = self._spectrum.filters(ops.maximum(self._noise / v, floor + self._tiny))
         squared = Response(passed.value**2, 2 * passed.value * passed.slope)
@@ -74,5 +77,5 @@ class OAMPNet2:
 
     def answer(self, state: State) -> Answer:
         logits = self._alphabet.likelihood(split(state.r), state.tau[..., None])
-        unrest = ops.mean(state.moved, -1) / _SETTLED
-        return Answer(state.r, state.tau, state.estimate, logits, unrest)
+        change = ops.mean(state.moved, -1) / _SETTLED
+        return Answer(state.r, state.tau, state.estimate, logits, change)

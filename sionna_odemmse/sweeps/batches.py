@@ -15,6 +15,7 @@ from .. import __version__
 from .._files import one_line
 from ..backend import ops
 from ..layers.constellations import make_constellation
+from ..layers.linear import auto_as_in_version_0_2
 from ..links import fading
 from ..links.chain import Chain, Frames
 from .contender import Contender
@@ -61,9 +62,11 @@ class Simulator:
         shared = settings.csi_error, settings.code, settings.passes, precision
         self._chain = Chain(points, n, m, draw, *shared, wrap=lambda x: ops.traced(x, True))
         self._named = list(zip(settings.labels, study.detectors, strict=True))
+        early = study.began_with.startswith(("0.1.", "0.2."))
+        self._as_begun = auto_as_in_version_0_2 if early else contextlib.nullcontext
         self._contenders = []
         for label, source in self._named:
-            with _blaming(label, source):
+            with _blaming(label, source), self._as_begun():
                 self._contenders.append(Contender(source, settings, points))
 
     def _simulate(self, ebno_db: float, index: int) -> tuple[Frames, list[Any]]:
@@ -76,7 +79,7 @@ class Simulator:
         decisions = []
         for named, contender in zip(self._named, self._contenders, strict=True):
             contender.seconds, contender.reports = 0.0, []
-            with ops.seeded(for_detector), _blaming(*named):
+            with ops.seeded(for_detector), _blaming(*named), self._as_begun():
                 decisions.append(self._chain.receive(contender.detector, frames, contender))
         return frames, decisions
 

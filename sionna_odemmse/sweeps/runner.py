@@ -78,7 +78,7 @@ def run(study: Study, running: Running) -> tuple[SweepResult, list[str]]:
             if found is not None:
                 study = study.with_settings(
                     batch_size=found.settings.batch_size, max_frames=found.settings.max_frames
-                )
+                )._replace(began_with=found.versions[0].get("sionna_odemmse", "0.1.0"))
             executor = stack.enter_context(cluster.executor(running))
             probe_at = found.probe.ebno_db if found and found.probe else study.settings.ebno_db[0]
             versions, probe = executor.prepare(study, probe_at)

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .. import __version__
 from .._files import one_line
 from ..links import models
 from . import detectors as texts
@@ -34,6 +35,7 @@ class Study(NamedTuple):
     detectors: tuple[Any, ...]  # text, a `ModelFile` or a callable
     channels: np.ndarray | None
     usual_batch: bool  # whether the batch size was left open
+    began_with: str = __version__  # the package's version, whose detectors a sweep keeps
 
     @classmethod
     def of(cls, detectors: Any, **options: Any) -> "Study":

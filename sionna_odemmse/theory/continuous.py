@@ -38,11 +38,11 @@ class Flow:
         rate = power * self.modes.rate
         if self.schedule is None:
             return np.exp(-rate * t), ratio(-np.expm1(-rate * t), rate, t)
-        kernel = quadrature.kernel(self.schedule, 0.0, np.asarray(t).item())
-        weight = kernel.weight * np.exp(-power * kernel.decay)
+        rule = quadrature.rule(self.schedule, 0.0, np.asarray(t).item())
+        weight = rule.weight * np.exp(-power * rule.decay)
         chunks = np.array_split(rate.ravel(), rate.size // _CHUNK + 1)
-        driven = np.concatenate([np.exp(-np.outer(part, kernel.lag)) @ weight for part in chunks])
-        return np.exp(-rate * t - power * kernel.total), driven.reshape(rate.shape)
+        driven = np.concatenate([np.exp(-np.outer(part, rule.lag)) @ weight for part in chunks])
+        return np.exp(-rate * t - power * rule.total), driven.reshape(rate.shape)
 
     def gain(self, t: ArrayLike) -> np.ndarray:
         """q(λ), for which the state is q(G)·b."""

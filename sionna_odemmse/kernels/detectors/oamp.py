@@ -1,0 +1,71 @@
+"""Orthogonal approximate message passing, as in `solvers.oamp`."""
+
+from typing import Any
+
+from .. import messages, mixture
+from ..algebra import copy
+from ..channel import Channel, even
+from ..job import fields
+from ..lanes import Lanes, abs2, compose, maximum, minimum, routine, sqrt, where, zero
+from ..memory import Arena, grid_at
+from ..messages import Messages, Step, site_power
+from ..output import Output
+from ..prior import Prior
+
+SETTINGS = messages.SETTINGS | fields(reals="damping max_divergence mean_limit")
+
+
+@routine
+def reserve(job: Any, settings: Any, arena: Arena, one: Lanes) -> tuple[Step, Messages]:
+    return messages.reserve(job, arena, compose(one, one), 1)
+
+
+@routine
+def prepare(
+    job: Any, settings: Any, own: tuple[Step, Messages], channel: Channel, prior: Prior, out: Output
+) -> None:
+    copy(own[0].gram, channel.gram, even(job.n))
+    out.iterations[0] = settings.steps
+
+
+@routine
+def _update_sites(
+    job: Any, settings: Any, channel: Channel, state: Messages, count: Lanes, share: float
+) -> Lanes:
+    """Move the sites' means. Returns the root of the error variance that the denoiser predicts."""
+    divergence = spread = zero(count)
+    for d in range(2 * job.n):
+        active, tau = channel.power[d // 2] > job.negligible, abs2(state.last.deviation[d])
+        divergence += where(active, state.variance[d] / tau, 0)
+        spread += where(active, tau * channel.power[d // 2], 0)
+    divergence = minimum(divergence / (2 * count), settings.max_divergence)
+    boost, levels, limit = 1 / (1 - divergence), grid_at(job.levels, 0, 0.0), 0.0
+    for k in range(job.level_count):
+        limit = max(limit, settings.mean_limit * levels[k])
+    for d in range(2 * job.n):
+        mean = (state.last.mean[d] - divergence * state.last.r[d]) * boost
+        mean = minimum(maximum(mean, -limit), limit)
+        state.site_mean[d] += share * (mean - state.site_mean[d])
+    return sqrt(spread / (2 * count) * divergence * boost + job.negligible)
+
+
+@routine
+def detect(
+    job: Any, settings: Any, own: tuple[Step, Messages], channel: Channel, prior: Prior, out: Output
+) -> None:
+    step, state = own
+    noise = messages.begin(job, channel, prior, state, True)
+    total = predicted = zero(noise.safe)
+    for k in range(settings.steps):
+        residual = messages.sites_misfit(job, channel, step, state)
+        if k > 0:
+            v = maximum((residual - job.m * noise.safe) / noise.streams, abs2(predicted))
+            v = minimum(maximum(v, job.epsilon * noise.safe), noise.widest)
+            for d in range(2 * job.n):
+                state.site_variance[d] = v / site_power(job, channel, d)
+        evidence = messages.iterate(job, settings, channel, prior, step, state, noise, residual)
+        total = mixture.add(job, state.first, state.mixed, state.last, k, total, evidence)
+        share = settings.damping if k > 0 else 1.0
+        deviation = _update_sites(job, settings, channel, state, noise.streams, share)
+        predicted += share * (deviation - predicted)
+    mixture.finish(job, settings, channel, state.first, state.mixed, state.last, state.change, out)

@@ -1,0 +1,158 @@
+"""The eigendecomposition A = U·diag(λ)·Uᴴ of a Hermitian matrix, by the same steps in every lane.
+
+Householder reflections make A tridiagonal, and a diagonal of phases makes that real. QL sweeps with
+Wilkinson's shift then split off one eigenvalue after the other. The shift is explicit, because an
+implicit one needs a search for negligible entries, which would end elsewhere in each lane.
+"""
+
+from typing import Any, NamedTuple
+
+from .channel import even
+from .lanes import (
+    Lanes,
+    abs2,
+    add_product,
+    anywhere,
+    compose,
+    conj,
+    filled,
+    maximum,
+    real,
+    routine,
+    sqrt,
+    where,
+    zero,
+)
+from .memory import Arena, Grid, take
+
+_MAX_SWEEPS = 30  # for one eigenvalue, which takes about 3
+
+
+class Spectrum(NamedTuple):
+    values: Grid  # in no order
+    vectors: Grid  # U, with a zero row and column if n is odd
+    below: Grid  # the subdiagonal
+    rotated: Grid  # row k is eigenvector k of the real tridiagonal matrix
+    phases: Grid
+    pair: Grid  # two complex rows
+
+
+@routine
+def reserve(job: Any, arena: Arena, one: Lanes) -> Spectrum:
+    n, z = even(job.n), compose(one, one)
+    return Spectrum(
+        take(arena, 1, n, one),
+        take(arena, n, n, z),
+        take(arena, 1, n, one),
+        take(arena, n, n, one),
+        take(arena, 1, n, z),
+        take(arena, 2, n, z),
+    )
+
+
+@routine
+def _tridiagonalise(job: Any, a: Grid, found: Spectrum) -> None:
+    """Works on the lower triangle. Row i is left holding conj(u) of the reflection I − u·uᴴ."""
+    n, p = job.n, found.pair
+    found.phases[n - 1] = 1
+    for i in range(n - 1, 0, -1):
+        norm2 = zero(found.values[0])
+        for k in range(i):
+            norm2 += abs2(a[i, k])
+        pivot2, needed = abs2(a[i, i - 1]), norm2 > job.negligible
+        norm, pivot = where(needed, sqrt(norm2), 0), sqrt(pivot2)
+        phase = where(pivot2 > job.negligible**2, a[i, i - 1] * (1 / pivot), 1)
+        a[i, i - 1] += phase * norm
+        factor = where(needed, 1 / sqrt(norm2 + pivot * norm), 0)
+        found.values[i], found.below[i - 1] = real(a[i, i]), norm
+        found.phases[i - 1] = -found.phases[i] * conj(phase)
+
+        for j in range(i):  # p = A·u
+            a[i, j] *= factor
+            u = conj(a[i, j])
+            total = u * real(a[j, j])
+            for k in range(j):
+                total = add_product(total, a[j, k], a[i, k])
+                p[k] = add_product(p[k], u, a[j, k])
+            p[j] = total
+        half = zero(norm)
+        for j in range(i):
+            half += real(a[i, j] * p[j]) * 0.5
+        for j in range(i):  # A ← A − u·qᴴ − q·uᴴ, with q = p − (uᴴp/2)·u
+            u = conj(a[i, j])
+            q = p[j] = p[j] - u * half
+            for k in range(j + 1):
+                a[j, k] = add_product(add_product(a[j, k], -u, p[k]), -q, conj(a[i, k]))
+    found.values[0] = real(a[0, 0])
+
+
+@routine
+def _diagonalise(job: Any, found: Spectrum) -> None:
+    """A lane whose subdiagonal entry is negligible already takes rotations by the angle 0."""
+    n, d, e, z = job.n, found.values, found.below, found.rotated
+    for i in range(even(n)):
+        for k in range(n):
+            z[i, k] = 1.0 if i == k else 0.0
+    for top in range(n - 1):
+        for _ in range(_MAX_SWEEPS):
+            active = abs(e[top]) > job.epsilon / 2
+            if not anywhere(active):
+                break
+            gap, square = (d[top + 1] - d[top]) * 0.5, abs2(e[top])
+            root = sqrt(gap * gap + square)
+            shift = where(active, d[top] - square / (gap + where(gap < 0, -root, root)), 0)
+            p, cos, sin = d[n - 1] - shift, filled(shift, 1), zero(shift)
+            for i in range(n - 2, top - 1, -1):
+                diagonal, across, upper = d[i] - shift, cos * e[i], cos * p
+                radius2 = p * p + abs2(e[i])
+                radius, turns = sqrt(radius2), active & (radius2 > job.negligible**2)
+                e[i + 1] = where(active, sin * radius, e[i + 1])
+                cos, sin = where(turns, p / radius, 1), where(turns, e[i] / radius, 0)
+                p = cos * diagonal - sin * across
+                d[i + 1] = upper + sin * (cos * across + sin * diagonal) + shift
+                for k in range(n):
+                    first, second = z[i, k], z[i + 1, k]
+                    z[i, k] = add_product(cos * first, -sin, second)
+                    z[i + 1, k] = add_product(cos * second, sin, first)
+            d[top], e[top] = cos * p + shift, where(active, sin * p, e[top])
+
+
+@routine
+def _reflect_back(job: Any, a: Grid, found: Spectrum) -> None:
+    """U is the product of the reflections, the phases and the real eigenvectors."""
+    n, v, u = job.n, found.pair, found.vectors
+    for k in range(0, n, 2):
+        for j in range(n):
+            v[0, j] = found.phases[j] * found.rotated[k, j]
+            v[1, j] = found.phases[j] * found.rotated[k + 1, j]
+        for i in range(1, n):
+            first = second = zero(v[0])
+            for j in range(i):
+                first = add_product(first, v[0, j], conj(a[i, j]))
+                second = add_product(second, v[1, j], conj(a[i, j]))
+            for j in range(i):
+                v[0, j] = add_product(v[0, j], -first, a[i, j])
+                v[1, j] = add_product(v[1, j], -second, a[i, j])
+        for j in range(n):
+            u[j, k], u[j, k + 1] = v[0, j], v[1, j]
+        if n % 2:
+            u[n, k] = u[n, k + 1] = 0
+
+
+@routine
+def decompose(job: Any, matrix: Grid, spare: Grid, found: Spectrum) -> None:
+    """The matrix is scaled to entries of at most 1, so that no square underflows."""
+    n, largest = job.n, zero(found.values[0])
+    for i in range(n):
+        for j in range(i + 1):
+            largest = maximum(largest, abs2(matrix[i, j]))
+    size = where(largest > job.negligible**2, sqrt(largest), job.negligible)
+    inverse = 1 / size
+    for i in range(n):
+        for j in range(i + 1):
+            spare[i, j] = matrix[i, j] * inverse
+    _tridiagonalise(job, spare, found)
+    _diagonalise(job, found)
+    _reflect_back(job, spare, found)
+    for k in range(n):
+        found.values[k] *= size
