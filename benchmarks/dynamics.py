@@ -9,6 +9,7 @@ KINDS = {
     "RKCD steps": ("RKCD 6", "Algorithm 1, 100", "RKCD 10, learned"),
     "SOR sweeps": ("SOR 3", "SOR 100"),
     "circuit": ("stores G", "stores H", "analog noise"),
+    "H with device errors": ("stores H, errors",),
     "OAMP-Net2": ("OAMP-Net2",),
 }
 
@@ -31,7 +32,8 @@ def texts(n: int, m: int) -> dict[str, str]:
         "SOR 3": "sor:num_iter=3",
         "SOR 100": "sor:num_iter=100",
         "stores G": "ode:circuit=Circuit(weight_bits=8,weight_error=0.002,output_bits=8)",
-        "stores H": f"ode:t={t},circuit=Circuit(channel,weight_bits=6,weight_error=0.01)",
+        "stores H": f"ode:t={t},circuit=Circuit(channel,weight_bits=6,input_bits=8)",
+        "stores H, errors": "ode:circuit=Circuit(channel,weight_bits=6,weight_error=0.01)",
         "analog noise": f"tode:t={t},analog_noise=0.01",
         "OAMP-Net2": "oamp:learnable=true",
     }

@@ -66,7 +66,7 @@ def _cells(batches: dict, kinds: Sequence[tuple[str, str]], orders: Sequence[int
 
 
 def against_sionna() -> Iterator[Row]:
-    """A layer's column is Sionna's time over its own, and a change is the largest of any default."""
+    """A layer's column is Sionna's time over its own. A change is the largest of any default."""
     return _cells(BATCHES, list(itertools.product(("Rayleigh", "Kronecker"), NOISES)), (8, 4, 2))
 
 
@@ -108,7 +108,7 @@ def plot(rows: list[Row], path: Path) -> None:
             found = [[min(x), stats.gmean(x), max(x)] if x else [np.nan] * 3 for x in cells]
             low, mean, high = np.array(found).T
             x = np.arange(len(BATCHES)) + 0.12 * (index - (len(kinds) - 1) / 2)
-            colour = _figures.COLOURS[index + 1]
+            colour = _figures.COLOURS[(index + 1) % len(_figures.COLOURS)]
             ax.errorbar(x, mean, [mean - low, high - mean], fmt="o", color=colour, label=kind)
         ax.axhline(1, color="black", linestyle=":")
         ax.set(yscale="log", title=name, ylabel="Sionna's time over ours", ylim=(0.7, 250))
