@@ -18,13 +18,13 @@ def _measure(name: str, batch: int, noise: str) -> Row:
     """In graph mode at (16, 64). Memory is resident memory, so that the kernel's counts too."""
     from sionna_odemmse.backend import ops
 
-    from .contenders import layer_for
+    from .detectors import layer_for
     from .samples import draw
-    from .timing import compiled, race
+    from .timing import compiled, side_by_side
 
     inputs = [ops.as_tensor(x) for x in draw(16, 64, batch, 2.0, noise=noise).inputs]
     detect, process = compiled(layer_for(name, "bit"), "graph"), psutil.Process()
-    timing = race({name: detect}, inputs)[name]
+    timing = side_by_side({name: detect}, inputs)[name]
     sizes, done = [process.memory_info().rss], threading.Event()
 
     def watch() -> None:

@@ -9,10 +9,10 @@ import numpy as np
 from scipy import stats
 from sionna.phy.mimo import LinearDetector
 
-from sionna_odemmse import _figures
+from sionna_odemmse.utils import figures
 
 from . import dynamics
-from .contenders import layer_for
+from .detectors import layer_for
 from .samples import Samples, draw, noise_for, scenario
 from .tables import Row
 from .timing import Function, Peer, compiled
@@ -35,7 +35,7 @@ _KINDS = {label: (name,) for name, label in LAYERS.items()} | dynamics.KINDS
 
 
 @functools.lru_cache(maxsize=1)
-def _entrants(n: int, m: int, bits: int) -> tuple[Peer, dict[str, Function]]:
+def _detectors(n: int, m: int, bits: int) -> tuple[Peer, dict[str, Function]]:
     texts = {name: name for name in LAYERS} | dynamics.texts(n, m)
     ours = {name: compiled(layer_for(x, "bit", bits), "graph") for name, x in texts.items()}
     return Peer(LinearDetector("lmmse", "bit", "app", "qam", bits)), ours
@@ -50,15 +50,15 @@ def samples(n: int, m: int, batch: int, channel: str, noise: str, bits: int) -> 
 def _cells(batches: dict, kinds: Sequence[tuple[str, str]], orders: Sequence[int]) -> Iterator[Row]:
     for (n, m), bits, (channel, noise) in itertools.product(batches, orders, kinds):
         data = samples(n, m, batches[n, m], channel, noise, bits)
-        peer, ours = _entrants(n, m, bits)
+        peer, ours = _detectors(n, m, bits)
         names = [x for x in LAYERS if x != "sor" or (m >= 4 * n and channel == "Rayleigh")]
-        entrants = {x: ours[x] for x in ours if x in names or x not in LAYERS}
-        theirs, found = peer.race(entrants, data.inputs, (n, m, noise == "white"))
+        functions = {x: ours[x] for x in ours if x in names or x not in LAYERS}
+        theirs, found = peer.side_by_side(functions, data.inputs, (n, m, noise == "white"))
         row: Row = {"n": n, "m": m, "channel": channel, "s": noise, "bits": bits}
         row |= {"Sionna [ms]": 1e3 * theirs.seconds, "SER": data.llr_ser(theirs.output)}
         for name in ours:
             row[name] = theirs.seconds / found[name].seconds if name in found else None
-        assert all(np.isfinite(found[x].output).all() for x in entrants if x != "stores G")
+        assert all(np.isfinite(found[x].output).all() for x in functions if x != "stores G")
         for label, score in (("SER", data.llr_ser), ("entropy", data.cross_entropy)):
             changes = [score(found[name].output) / score(theirs.output) - 1 for name in names]
             row[f"{label} change [%]"] = 100 * max(changes, key=abs)
@@ -98,7 +98,7 @@ def summary(rows: list[Row]) -> Iterator[Row]:
 
 def plot(rows: list[Row], path: Path) -> None:
     title = "LLRs out: how much faster than Sionna's LinearDetector"
-    figure, axes = _figures.panels(2, 1, title)
+    figure, axes = figures.panels(2, 1, title)
     figure.set_size_inches(9, 7.5)
     panels = {"Converged defaults": ["ODE-MMSE", "RKCD", "Jacobi-SOR"]}
     panels["The paper's dynamics, up to 100 steps"] = list(dynamics.KINDS)
@@ -108,7 +108,7 @@ def plot(rows: list[Row], path: Path) -> None:
             found = [[min(x), stats.gmean(x), max(x)] if x else [np.nan] * 3 for x in cells]
             low, mean, high = np.array(found).T
             x = np.arange(len(BATCHES)) + 0.12 * (index - (len(kinds) - 1) / 2)
-            colour = _figures.COLOURS[(index + 1) % len(_figures.COLOURS)]
+            colour = figures.COLOURS[(index + 1) % len(figures.COLOURS)]
             ax.errorbar(x, mean, [mean - low, high - mean], fmt="o", color=colour, label=kind)
         ax.axhline(1, color="black", linestyle=":")
         ax.set(yscale="log", title=name, ylabel="Sionna's time over ours", ylim=(0.7, 250))
@@ -119,4 +119,4 @@ def plot(rows: list[Row], path: Path) -> None:
     axes[-1].set_xlabel(
         "(streams, antennas); a mark is the geometric mean, and a bar spans all cells"
     )
-    _figures.save(figure, path)
+    figures.save(figure, path)

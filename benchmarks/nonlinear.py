@@ -11,13 +11,13 @@ from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
 from sionna.phy.mapping import Mapper
 from sionna.phy.mimo import EPDetector, MaximumLikelihoodDetector
 
-from sionna_odemmse import _figures
 from sionna_odemmse.backend import ops
+from sionna_odemmse.utils import figures
 
-from .contenders import layer_for
+from .detectors import layer_for
 from .samples import Samples, draw, noise_for, scenario
 from .tables import Row
-from .timing import Peer, compiled, race
+from .timing import Peer, compiled, side_by_side
 
 EP = "oamp:variant=ep"
 HARD_CHANNELS = [
@@ -116,7 +116,7 @@ def speed_against_ep() -> Iterator[Row]:
     for n, bits in itertools.product((4, 8, 16, 32), (4, 6)):
         data = draw(n, n, 8192 // n, noise_for(0.15, n, n, bits, rho=0.7), bits=bits, rho=0.7)
         ours = {x: compiled(layer_for(x, "bit", bits), "graph") for x in (EP, "oamp")}
-        theirs, found = Peer(EPDetector("bit", bits)).race(ours, _each(data), ("EP", n > 4))
+        theirs, found = Peer(EPDetector("bit", bits)).side_by_side(ours, _each(data), ("EP", n > 4))
         yield {"n": n, "bits": bits, **{x: theirs.seconds / found[x].seconds for x in ours}}
 
 
@@ -127,7 +127,7 @@ def with_priors() -> Iterator[Row]:
         prior = np.random.default_rng(0).normal(2 * data.bits - 1, 2**0.5).astype(np.float32)
         ours = {x: compiled(layer_for(x, "bit", bits), "graph") for x in ("ode", "rkcd", "sor")}
         peer = Peer(layer_for("pic", "bit", bits))
-        theirs, found = peer.race(ours, (*data.inputs, prior), ("pic", n))
+        theirs, found = peer.side_by_side(ours, (*data.inputs, prior), ("pic", n))
         yield {
             "(n, m)": (n, m),
             "bits": bits,
@@ -166,7 +166,7 @@ def frontier() -> Iterator[Row]:
             ]
             llr = np.concatenate([detect(*piece) for piece in pieces])
             ser = data._replace(x=data.x[: len(llr)]).llr_ser(llr)
-            seconds = race({label: detect}, pieces[0])[label].seconds / size
+            seconds = side_by_side({label: detect}, pieces[0])[label].seconds / size
             yield {
                 "(n, m)": (n, m),
                 "detector": label,
@@ -177,12 +177,12 @@ def frontier() -> Iterator[Row]:
 
 
 def plot(rows: list[Row], path: Path) -> None:
-    figure, axes = _figures.panels(1, 2, "Errors against time: 16-QAM, Kronecker 0.7, LLRs out")
+    figure, axes = figures.panels(1, 2, "Errors against time: 16-QAM, Kronecker 0.7, LLRs out")
     for ax, size in zip(axes, dict.fromkeys(row["(n, m)"] for row in rows), strict=True):
         own = sorted((row for row in rows if row["(n, m)"] == size), key=lambda row: row["µs"])
         for ours, label in ((True, "this package"), (False, "Sionna")):
             x, y = ([row[key] for row in own if row["ours"] == ours] for key in ("µs", "SER"))
-            ax.loglog(x, y, "o" if ours else "s", color=_figures.COLOURS[2 - ours], label=label)
+            ax.loglog(x, y, "o" if ours else "s", color=figures.COLOURS[2 - ours], label=label)
         linear = itertools.cycle((8, -15))
         for row in own:
             lift = next(linear) if 0.07 < row["SER"] < 0.2 else -15 if row["ours"] else 8
@@ -195,4 +195,4 @@ def plot(rows: list[Row], path: Path) -> None:
         )
         ax.margins(0.13)
     axes[0].legend()
-    _figures.save(figure, path)
+    figures.save(figure, path)

@@ -14,11 +14,11 @@ from sionna_odemmse.backend import ops
 from sionna_odemmse.links import coding, fading, models
 from sionna_odemmse.links.chain import Chain
 
-from .contenders import layer_for
+from .detectors import layer_for
 from .grid import BATCHES, samples
 from .samples import draw, gaussian, noise_for
 from .tables import Row
-from .timing import Function, Peer, compiled, race
+from .timing import Function, Peer, compiled, side_by_side
 from .uplink import pusch_slot
 
 _EQUALIZED = {(4, 16): 8192, (16, 64): 1024, (32, 256): 128, (60, 80): 256, (400, 500): 4}
@@ -34,11 +34,11 @@ def pusch() -> Iterator[Row]:
             for name in ("ode", "rkcd")
         }
         for mode in ("graph", "eager"):
-            entrants = {name: compiled(detector, mode) for name, detector in ours.items()}
+            functions = {name: compiled(detector, mode) for name, detector in ours.items()}
             if mode == "graph":
-                peer, found = Peer(theirs).race(entrants, inputs, ("pusch", antennas))
+                peer, found = Peer(theirs).side_by_side(functions, inputs, ("pusch", antennas))
             else:
-                found = race({"peer": theirs, **entrants}, inputs)
+                found = side_by_side({"peer": theirs, **functions}, inputs)
                 peer = found.pop("peer")
             row = {"(n, m)": (users * layers, antennas), "mode": mode}
             row |= {name: peer.seconds / own.seconds for name, own in found.items()}
@@ -62,9 +62,9 @@ def shared() -> Iterator[Row]:
             (y.astype(np.complex64), h, few.s),
             LinearDetector("lmmse", "bit", "app", "qam", bits),
         )
-        theirs, found = Peer(block).race(ours, inputs, ("shared", n, m, count))
+        theirs, found = Peer(block).side_by_side(ours, inputs, ("shared", n, m, count))
         ratios = {name: theirs.seconds / own.seconds for name, own in found.items()}
-        eager = race({"theirs": block, "ours": layer_for("ode", "bit", bits)}, inputs)
+        eager = side_by_side({"theirs": block, "ours": layer_for("ode", "bit", bits)}, inputs)
         ratios["both eager"] = eager["theirs"].seconds / eager["ours"].seconds
         yield {"(n, m)": (n, m), "channels": count, "bits": bits, **ratios}
 
@@ -77,7 +77,9 @@ def equalized() -> Iterator[Row]:
         row: Row = {"(n, m)": (n, m), "batch": batch}
         for noise in ("white", "diagonal"):
             data = samples(n, m, batch, "Rayleigh", noise, 4)
-            theirs, found = Peer(lmmse_equalizer).race(ours, data.inputs, ("equalized", n > 8))
+            theirs, found = Peer(lmmse_equalizer).side_by_side(
+                ours, data.inputs, ("equalized", n > 8)
+            )
             row[noise] = theirs.seconds / min(own.seconds for own in found.values())
         yield row
 
@@ -86,8 +88,8 @@ def under_xla() -> Iterator[Row]:
     """The portable path and Sionna, both under XLA: Kronecker channels, one `s`, QPSK."""
     for (n, m), batch in BATCHES.items():
         data = samples(n, m, batch // 4, "Kronecker", "white", 2)
-        entrants = {x: compiled(layer_for(x, "bit", 2), "xla") for x in ("lmmse", "ode", "rkcd")}
-        found = race(entrants, data.inputs)
+        functions = {x: compiled(layer_for(x, "bit", 2), "xla") for x in ("lmmse", "ode", "rkcd")}
+        found = side_by_side(functions, data.inputs)
         theirs = found.pop("lmmse").seconds
         yield {"(n, m)": (n, m), **{name: theirs / own.seconds for name, own in found.items()}}
 
@@ -101,7 +103,7 @@ def whole_link() -> Iterator[Row]:
     config.seed, points = 0, Constellation("qam", 4)
     for (n, m), rate in itertools.product(((4, 16), (16, 64)), (None, 0.5)):
         code, batch = rate and coding.size(rate, 1008, 4), (32768 if rate is None else 128) // n
-        model = models.Model.of(n, channel="kronecker")
+        model = models.Model("kronecker", 0.5, 0.5, None, None, 0.0, True)
         parts = (
             points,
             n,
@@ -120,8 +122,10 @@ def whole_link() -> Iterator[Row]:
         ours = {text: link(text) for text in ("ode", "ode:t=0.2")}
         if rate:
             ours |= {f"{x}, XLA decoder": link(x, ops.compiled) for x in ("ode", "lmmse")}
-        entrants = {name: compiled(x, "graph") for name, x in ours.items()}
-        theirs, found = Peer(link("lmmse")).race(entrants, [np.float32(-8)], ("link", n, rate))
+        functions = {name: compiled(x, "graph") for name, x in ours.items()}
+        theirs, found = Peer(link("lmmse")).side_by_side(
+            functions, [np.float32(-8)], ("link", n, rate)
+        )
         best = min(theirs.seconds, found.pop("lmmse, XLA decoder", theirs).seconds)
         ratios = {name: best / x.seconds for name, x in found.items()}
         yield {"(n, m)": (n, m), "code rate": rate, "Sionna [ms]": 1e3 * best, **ratios}

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from sionna_odemmse._files import csv_bytes, write_atomically
+from sionna_odemmse.utils.files import csv_bytes, write_atomically
 
 Row = dict[str, Any]
 

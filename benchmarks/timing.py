@@ -11,7 +11,7 @@ from sionna_odemmse.backend import environment, ops
 
 Function = Callable[..., Any]
 
-_ROUNDS, _SLICE = 5, 0.02  # each contender runs for a slice of seconds in each round
+_ROUNDS, _SLICE = 5, 0.02  # each function runs for a slice of seconds in each round
 _SLOW = 0.5  # seconds; a call that takes longer is timed in two rounds only
 
 
@@ -39,19 +39,19 @@ def compiled(function: Function, mode: str) -> Function:
     return ops.FRAMEWORK.function(lambda *inputs: function(*inputs), jit_compile=mode == "xla")
 
 
-def race(contenders: Mapping[Any, Function], inputs: Sequence[Any]) -> dict[Any, Timing]:
-    """The contenders take turns, so that a busy spell slows them all."""
+def side_by_side(functions: Mapping[Any, Function], inputs: Sequence[Any]) -> dict[Any, Timing]:
+    """The functions take turns, so that a busy spell slows them all."""
     inputs = [ops.as_tensor(x) for x in inputs]
-    first = {name: _call(function, inputs) for name, function in contenders.items()}
-    times: dict[Any, list[float]] = {name: [] for name in contenders}
+    first = {name: _call(function, inputs) for name, function in functions.items()}
+    times: dict[Any, list[float]] = {name: [] for name in functions}
     for number in range(_ROUNDS):
-        for name, function in contenders.items():
+        for name, function in functions.items():
             if number < 2 or min(times[name]) < _SLOW:
                 calls = [_call(function, inputs)[0]]
                 while sum(calls) < _SLICE:
                     calls.append(_call(function, inputs)[0])
                 times[name].append(float(np.median(calls)))
-    return {name: Timing(float(np.median(times[name])), *first[name]) for name in contenders}
+    return {name: Timing(float(np.median(times[name])), *first[name]) for name in functions}
 
 
 class Peer:
@@ -61,17 +61,19 @@ class Peer:
     been three times slower than graph mode there.
     """
 
-    hopeless: set[Any] = set()  # noqa: RUF012
+    slow_under_xla: set[Any] = set()  # noqa: RUF012
 
     def __init__(self, function: Function) -> None:
         self._modes = {mode: compiled(function, mode) for mode in ("graph", "xla")}
 
-    def race(
+    def side_by_side(
         self, others: Mapping[Any, Function], inputs: Sequence[Any], kind: Any
     ) -> tuple[Timing, dict[Any, Timing]]:
-        modes = ["graph"] if kind in self.hopeless else ["graph", "xla"]
-        found = race({**{(self, mode): self._modes[mode] for mode in modes}, **others}, inputs)
+        modes = ["graph"] if kind in self.slow_under_xla else ["graph", "xla"]
+        found = side_by_side(
+            {**{(self, mode): self._modes[mode] for mode in modes}, **others}, inputs
+        )
         own = [found.pop((self, mode)) for mode in modes]
         if own[-1].seconds > 3 * own[0].seconds:
-            self.hopeless.add(kind)
+            self.slow_under_xla.add(kind)
         return min(own, key=lambda timing: timing.seconds), found

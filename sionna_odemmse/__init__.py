@@ -8,8 +8,8 @@ line, `theory` and saved sweep results start at once.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from . import _registry
 from .backend import environment as _environment
+from .backend import registry as _registry
 
 if TYPE_CHECKING:
     from . import theory
@@ -71,4 +71,4 @@ def __dir__() -> list[str]:
 
 
 _environment.choose_keras_backend()
-_registry.announce_to_keras()
+_registry.register_with_keras()

@@ -1,4 +1,6 @@
+import gc
 import os
+import random
 
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 os.environ.setdefault("MPLBACKEND", "Agg")
@@ -13,14 +15,14 @@ import sionna_odemmse  # noqa: F401, which chooses the backend of Keras
 # isort: split
 import hypothesis
 import keras
+import numpy as np
 import pytest
 import sionna.phy
 
 from .line import TORCH
 
-collect_ignore = (
-    ["test_export.py", "test_graphs.py", "test_tensor_float.py"] if TORCH else ["test_torch.py"]
-)
+_OTHER_LINE = ("export", "graphs", "tensor_float") if TORCH else ("torch",)
+collect_ignore = [f"backend/test_{name}.py" for name in _OTHER_LINE]
 
 hypothesis.settings.register_profile(
     "seeded",
@@ -49,9 +51,24 @@ def pytest_collection_modifyitems(items):
             item.add_marker(pytest.mark.slow)
 
 
+def pytest_collection_finish():
+    """Tracing makes so many objects that Python would spend its time in search of garbage."""
+    gc.freeze()
+    gc.set_threshold(100_000, 20, 100)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def seeded_framework():
+    keras.utils.set_random_seed(0)
+
+
 @pytest.fixture(autouse=True)
 def seeded():
-    keras.utils.set_random_seed(0)
+    """Seeding TensorFlow's own generator, which no test uses, would drop all compiled graphs."""
+    if TORCH:
+        keras.utils.set_random_seed(0)
+    random.seed(0)
+    np.random.seed(0)  # noqa: NPY002, for the shuffling in Keras's `fit`
     sionna.phy.config.seed = 0
 
 

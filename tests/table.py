@@ -26,6 +26,7 @@ LINEAR = {
 LAYERS = {**LINEAR, "oamp": OAMPDetector}
 # The generic tests of behaviour, unlike those of Keras, also take these as detectors of their own.
 DETECTORS = {**LAYERS, "ep": functools.partial(OAMPDetector, variant="ep")}
+WITHOUT_KERNEL = ()
 MODES = ("eager", "graph", "xla")
 SIZES = [
     (4, 16),

@@ -1,4 +1,4 @@
-"""The rules that let one source serve both of Sionna's lines."""
+"""The rules of the layout, among them those that let one source serve both of Sionna's lines."""
 
 import ast
 import re
@@ -54,10 +54,42 @@ def test_both_backends_define_what_the_package_uses():
 def test_the_mathematics_changes_no_tensor_in_place():
     changes = [
         f"{place}:{node.lineno}"
-        for place, node in nodes("core", "solvers", "soft", "layers")
+        for place, node in nodes("core", "solvers", "soft", "circuit", "layers")
         if isinstance(node, ast.AugAssign) and ast.unparse(node.target) != "kwargs"
     ]
     assert not changes
+
+
+def test_no_module_reads_anothers_private_name():
+    """A class may use its own and its bases'. One file reads the settings of Sionna's blocks."""
+    own = {(place, node.attr) for place, node in nodes() if is_own_attribute(node)}
+    tuples = {"_replace", "_asdict", "_fields"}
+    found = {
+        f"{place.as_posix()} {name}"
+        for place, node in nodes()
+        for name in private_names(node)
+        if name not in tuples and (place, name) not in own
+    }
+    assert {x.split()[0] for x in found} == {"links/compatibility.py"}, found
+
+
+def is_own_attribute(node):
+    return isinstance(node, ast.Attribute) and ast.unparse(node.value) in ("self", "cls", "super()")
+
+
+def private_names(node):
+    names = [node.attr] if isinstance(node, ast.Attribute) else []
+    if isinstance(node, ast.ImportFrom):
+        names = [x.name for x in node.names]
+    elif isinstance(node, ast.Call) and ast.unparse(node.func) == "getattr":
+        names = [str(getattr(node.args[1], "value", ""))]
+    return [x for x in names if x.startswith("_") and not x.endswith("__")]
+
+
+def test_the_tests_are_laid_out_like_the_package():
+    folders = {x.parent.name for x in ROOT.glob("tests/*/test_*.py")}
+    assert folders <= {x.parent.name for x in SOURCE.glob("*/__init__.py")}
+    assert {x.name for x in SOURCE.glob("*.py")} == {"__init__.py", "__main__.py"}
 
 
 def test_the_two_distributions_differ_only_in_their_framework():

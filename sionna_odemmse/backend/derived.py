@@ -1,5 +1,6 @@
 """Operations that are written alike in either framework."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -66,3 +67,24 @@ def straight_through(value: Tensor, x: Tensor) -> Tensor:
 def to_numpy(x: Any) -> np.ndarray:
     """Of an array, or of a tensor outside a graph."""
     return np.asarray(p.known(p.as_tensor(x)) if p.is_tensor(x) else x)
+
+
+def unrounded(rounds_products: Callable[[Tensor], bool]) -> Callable[..., Any]:
+    """A decorator for operations on matrices, against TensorFloat-32 and its kind.
+
+    Where `rounds_products(x)` says that single-precision products would round their factors, the
+    operation and its gradient run in double precision.
+    """
+
+    def decorate(operation: Callable[..., Tensor]) -> Callable[..., Tensor]:
+        @functools.wraps(operation)
+        def run(*matrices: Tensor, **options: Any) -> Tensor:
+            dtype = matrices[0].dtype
+            if not is_single(matrices[0]) or not rounds_products(matrices[0]):
+                return operation(*matrices, **options)
+            wide = p.COMPLEX["double"] if dtype.is_complex else p.float64
+            return p.cast(operation(*(p.cast(x, wide) for x in matrices), **options), dtype)
+
+        return run
+
+    return decorate

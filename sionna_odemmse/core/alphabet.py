@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._numerics import MAX_PRIOR
 from ..backend import ops
 from ..backend.ops import Tensor
+from ..utils.numerics import MAX_PRIOR
 
 
 def split(z: Tensor) -> Tensor:

@@ -83,8 +83,8 @@ def _by_factor(y: Tensor, h: Tensor, s: Tensor, variance: Tensor) -> list[Tensor
     )
     ok = finite & hermitian & definite
     factor = ops.where(ops.lead(ok, factor), factor, identity)
-    poison = ops.keep(ok, ops.ones_like(factor[..., :1, :1]), math.nan)
-    return [_solve_lower(factor, x) * poison for x in (y, h)]
+    nan_if_invalid = ops.keep(ok, ops.ones_like(factor[..., :1, :1]), math.nan)
+    return [_solve_lower(factor, x) * nan_if_invalid for x in (y, h)]
 
 
 def _solve_lower(factor: Tensor, x: Tensor) -> Tensor:

@@ -1,14 +1,16 @@
 """From (y, h, noise) to the normal equations G = HᴴH, b = Hᴴy."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
-from .. import _numerics
 from ..backend import ops
 from ..backend.ops import Tensor
+from ..utils import numerics
 from .alphabet import Prior
 from .batch import Layout, batch_of, broadcast
 from .noise import whiten
+
+Draw = Callable[[list], Tensor]  # shape → standard complex normal samples
 
 
 @dataclass(frozen=True)
@@ -45,21 +47,21 @@ class System:
         return int(self.gram.shape[-1])
 
     @property
-    def always(self) -> Tensor:
+    def all_true(self) -> Tensor:
         """[C]: True for every channel."""
         return ops.ones_like(self.scale, ops.boolean)
 
     @property
-    def heard(self) -> Tensor:
-        """[C, n]: the streams that reach the receiver at all."""
+    def active(self) -> Tensor:
+        """[C, n]: the streams that arrive at the receiver at all. The others are silent."""
         return self.power > negligible(self.power)
 
     @property
     def rounding(self) -> float:
         """How far rounding can move an eigenvalue of G once its diagonal is scaled to 1."""
-        return _numerics.rounding(ops.epsilon(self.gram), self.streams, self.antennas)
+        return numerics.rounding(ops.epsilon(self.gram), self.streams, self.antennas)
 
-    def misfit(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def residual(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Hᴴ(y − Hx) and ‖y − Hx‖² [C, K]."""
         gradient = self.matched - ops.matmul(x, self.gram, transpose_b=True)
         explained = ops.sum(ops.real(ops.conj(x) * (self.matched + gradient)), -1)
@@ -77,7 +79,7 @@ def raised(eta: Tensor, floor: Tensor) -> Tensor:
 
 def negligible(like: Tensor) -> float:
     """A relative power that counts as none, and whose reciprocal is still safe to compute with."""
-    return _numerics.negligible(ops.epsilon(like))
+    return numerics.negligible(ops.epsilon(like))
 
 
 def normal_equations(y: Tensor, h: Tensor, noise: Tensor) -> System:
@@ -87,14 +89,14 @@ def normal_equations(y: Tensor, h: Tensor, noise: Tensor) -> System:
     y, h, variance = layout.fold(y), layout.fold_channels(h, 2), layout.fold_channels(variance, 0)
     gram, matched = ops.gram(h), ops.conj(ops.matmul(ops.conj(y), h))
     power, energy = ops.real(ops.diagonal(gram)), ops.sum(ops.abs2(y), -1)
-    sound = ops.is_finite(ops.sum(power, -1) + variance)
-    valid = sound[:, None] & ops.is_finite(energy)
-    power, variance = ops.keep(sound, power), ops.keep(sound, variance, 1)
+    finite = ops.is_finite(ops.sum(power, -1) + variance)
+    valid = finite[:, None] & ops.is_finite(energy)
+    power, variance = ops.keep(finite, power), ops.keep(finite, variance, 1)
     scale = ops.stop_gradient(ops.maximum(ops.max(power, -1), variance))
     scale = ops.keep(ops.is_finite(1 / scale), scale, 1)
 
     inverse = 1 / scale[:, None, None]
-    gram = ops.times(ops.keep(sound, gram), inverse)
+    gram = ops.times(ops.keep(finite, gram), inverse)
     return System(
         gram=gram,
         coupling=ops.abs2(gram) * (1 - ops.eye(h.shape[-1], dtype=power.dtype)),
@@ -105,6 +107,6 @@ def normal_equations(y: Tensor, h: Tensor, noise: Tensor) -> System:
         scale=scale,
         valid=valid,
         layout=layout,
-        channel=ops.keep(sound, h),
+        channel=ops.keep(finite, h),
         received=ops.keep(valid, y),
     )

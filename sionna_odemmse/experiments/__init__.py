@@ -26,8 +26,8 @@ CATALOGUE = {
 
 def reproduce(name: str, folder: Path, full: bool, seed: int, progress: bool) -> list[str]:
     """Write NAME.png and NAME.csv, and return the findings as lines of text."""
-    from .._figures import save
-    from .._files import csv_bytes, write_atomically
+    from ..utils.figures import save
+    from ..utils.files import csv_bytes, write_atomically
     from .sampling import Run
 
     entry = CATALOGUE[name]

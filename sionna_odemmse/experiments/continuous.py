@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from .. import theory
-from .._figures import COLOURS, nested_style, panels
 from ..layers.ode import ODEMMSEDetector, TODEMMSEDetector
 from ..schedules import InverseSchedule
+from ..utils.figures import COLOURS, nested_style, panels
 from .sampling import Outcome, Run, condition, rows_of
 
 _NO, _ETA, _TRIALS = 1.0, 0.5, 1000

@@ -7,10 +7,10 @@ import numpy as np
 from scipy import linalg
 
 from .. import theory
-from .._figures import COLOURS, panels
 from ..layers.jacobi_sor import JacobiSORDetector
 from ..layers.ode import ODEMMSEDetector
 from ..layers.rkcd import RKCDDetector
+from ..utils.figures import COLOURS, panels
 from .sampling import Errors, Outcome, Run, Trajectory, condition, rows_of
 
 _NO, _STEPS = 0.1, 200

@@ -13,10 +13,10 @@ from sionna.phy import config
 from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
 from sionna.phy.mapping import Mapper
 
-from .._figures import COLOURS, panels
 from ..backend import ops
 from ..circuit import Circuit
 from ..layers.ode import ODEMMSEDetector
+from ..utils.figures import COLOURS, panels
 from .sampling import Outcome, Row, Run
 
 _TARGET, _LENGTH, _STEP = 0.01, 504, 0.5

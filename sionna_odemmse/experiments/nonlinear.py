@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from .._figures import nested_style, panels
 from ..layers.oamp import OAMPDetector
 from ..layers.rkcd import RKCDDetector
+from ..utils.figures import nested_style, panels
+from . import published_oamp
 from .sampling import Errors, Outcome, Run, rows_of
 from .training import train
 
@@ -30,10 +31,11 @@ def _measure(run: Run, no: float) -> dict[str, Errors]:
         "RKCD": RKCDDetector(
             "equalized", num_iter=_STEPS, damping=20.0, bounds="exact", precondition=False
         ),
-        "OAMP": OAMPDetector(num_bits_per_symbol=2, num_iter=_STEPS),
+        "OAMP, this package's": OAMPDetector(num_bits_per_symbol=2, num_iter=_STEPS),
         "OAMP-Net2, trained": net,
     }
     methods = {name: partial(layer.trajectory, no=no) for name, layer in layers.items()}
+    methods["OAMP, as published"] = partial(published_oamp.trajectory, no=no, steps=_STEPS)
     return run.measure(methods, channel, no, "QPSK", 100_000 if run.full else 10_000)
 
 
@@ -43,7 +45,7 @@ def oamp(run: Run) -> Outcome:
     for ax, no, whose in zip(axes, (0.5, 0.1), ("the paper's", "7 dB less noise"), strict=True):
         measured = _measure(run, no)
         for index, (name, errors) in enumerate(measured.items()):
-            ax.plot(iterations, errors.ser[1:], label=name, **nested_style(index + 1, 4))
+            ax.plot(iterations, errors.ser[1:], label=name, **nested_style(index + 1, 5))
             rows += rows_of({"no": no, "method": name}, iteration=iterations, ser=errors.ser[1:])
         ax.set(title=f"σ² = {no} ({whose})", xlabel="iteration", ylabel="SER")
         ax.set_yscale("log" if no < 0.5 else "linear")

@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from .. import theory
-from .._figures import COLOURS, panels
 from ..layers.ode import ODEMMSEDetector, TODEMMSEDetector
 from ..schedules import InverseSchedule
+from ..utils.figures import COLOURS, panels
 from .sampling import Outcome, Row, Run, condition, rows_of
 
 _NO, _TRIALS = 1.0, 1000

@@ -5,7 +5,7 @@ All sizes are even. Every product is of the form A·Bᴴ, so that both factors a
 
 from typing import Any
 
-from .lanes import Lanes, abs2, add_product, conj, real, routine, sqrt, where, zero
+from .lanes import Lanes, abs2, add_times_conj, all_true, conj, real, routine, sqrt, where, zero
 from .memory import Grid
 
 # What is known of a product: nothing; that it is Hermitian; that both factors are also upper
@@ -19,13 +19,13 @@ def tile(a: Grid, i: int, b: Grid, j: int, start: int, stop: int) -> tuple[Any, 
     s00 = s01 = s10 = s11 = zero(a[0])
     for k in range(start, stop):
         a0, a1, b0, b1 = a[i, k], a[i + 1, k], b[j, k], b[j + 1, k]
-        s00, s01 = add_product(s00, a0, b0), add_product(s01, a0, b1)
-        s10, s11 = add_product(s10, a1, b0), add_product(s11, a1, b1)
+        s00, s01 = add_times_conj(s00, a0, b0), add_times_conj(s01, a0, b1)
+        s10, s11 = add_times_conj(s10, a1, b0), add_times_conj(s11, a1, b1)
     return s00, s01, s10, s11
 
 
 @routine
-def multiply(out: Grid, a: Grid, b: Grid, size: int, depth: int, form: int) -> None:
+def times_adjoint(out: Grid, a: Grid, b: Grid, size: int, depth: int, form: int) -> None:
     """out = a·bᴴ, for a and b [size, depth]."""
     for i in range(0, size, 2):
         for j in range(0, size if form == GENERAL else i + 2, 2):
@@ -40,14 +40,17 @@ def multiply(out: Grid, a: Grid, b: Grid, size: int, depth: int, form: int) -> N
 
 
 @routine
-def apply(out: Grid, a: Grid, vector: Grid, size: int, depth: int) -> None:
+def times_conj(out: Grid, a: Grid, vector: Grid, size: int, depth: int) -> None:
     """out = a·conj(vector), for a [size, depth]."""
     for i in range(0, size, 2):
         s00 = s01 = s10 = s11 = zero(a[0])
         for k in range(0, depth, 2):
             v0, v1 = vector[k], vector[k + 1]
-            s00, s01 = add_product(s00, a[i, k], v0), add_product(s01, a[i, k + 1], v1)
-            s10, s11 = add_product(s10, a[i + 1, k], v0), add_product(s11, a[i + 1, k + 1], v1)
+            s00, s01 = add_times_conj(s00, a[i, k], v0), add_times_conj(s01, a[i, k + 1], v1)
+            s10, s11 = (
+                add_times_conj(s10, a[i + 1, k], v0),
+                add_times_conj(s11, a[i + 1, k + 1], v1),
+            )
         out[i], out[i + 1] = s00 + s01, s10 + s11
 
 
@@ -75,14 +78,16 @@ def substitute(z: Grid, i: int, lower: Grid, pivots: Grid, start: int, stop: int
         s00, s01, s10, s11 = tile(z, i, lower, j, start, j)
         z00, z10 = (z[i, j] - s00) * pivots[j], (z[i + 1, j] - s10) * pivots[j]
         z[i, j], z[i + 1, j] = z00, z10
-        z[i, j + 1] = (z[i, j + 1] - add_product(s01, z00, lower[j + 1, j])) * pivots[j + 1]
-        z[i + 1, j + 1] = (z[i + 1, j + 1] - add_product(s11, z10, lower[j + 1, j])) * pivots[j + 1]
+        z[i, j + 1] = (z[i, j + 1] - add_times_conj(s01, z00, lower[j + 1, j])) * pivots[j + 1]
+        z[i + 1, j + 1] = (z[i + 1, j + 1] - add_times_conj(s11, z10, lower[j + 1, j])) * pivots[
+            j + 1
+        ]
 
 
 @routine
 def cholesky(a: Grid, pivots: Grid, size: int) -> Lanes:
     """Turn the lower triangle of a into the L of `substitute`. Returns where a is definite."""
-    definite = zero(pivots[0]) < 1
+    definite = all_true(pivots[0])
     for i in range(0, size, 2):
         substitute(a, i, a, pivots, 0, i)
         s00, _, s10, s11 = tile(a, i, a, i, 0, i)
@@ -104,5 +109,5 @@ def invert(x: Grid, lower: Grid, z: Grid, pivots: Grid, size: int) -> Lanes:
             z[i, j] = z[i + 1, j] = 0
         z[i, i] = z[i + 1, i + 1] = 1
         substitute(z, i, lower, pivots, i, size)
-    multiply(x, z, z, size, size, TRIANGULAR)
+    times_adjoint(x, z, z, size, size, TRIANGULAR)
     return definite

@@ -1,12 +1,12 @@
 """From the caller's arrays to the whitened normal equations, as in `core`.
 
-An odd number of streams or antennas is made even by a silent one.
+An odd number of streams or antennas is padded by a row or column of zeros.
 """
 
 import math
 from typing import Any, NamedTuple
 
-from .algebra import HERMITIAN, apply, cholesky, multiply, substitute
+from .algebra import HERMITIAN, cholesky, substitute, times_adjoint, times_conj
 from .lanes import (
     Lanes,
     abs2,
@@ -62,7 +62,7 @@ def reserve(job: Any, arena: Arena, one: Lanes) -> tuple[Noise, Channel]:
     n, m, z = even(job.n), even(job.m), compose(one, one)
     noise = Noise(
         take(arena, 1, m, one),
-        take(arena, m * job.covariance, m, z),
+        take(arena, m * job.has_covariance, m, z),
         take(arena, 1, m, one),
         take(arena, 1, 1, one),
         take(arena, 1, max(m, n, _CHUNK) + SLACK, z),
@@ -107,7 +107,7 @@ def read_noise(job: Any, noise: Noise, which: Grid, scalar: Any) -> Lanes:
     """Fill `noise`. Returns σ², or NaN for what is no variance or covariance."""
     m, weights, lower, buffer = job.m, noise.weights, noise.lower, noise.buffer
     weights[even(m) - 1] = 1
-    if not job.covariance:
+    if not job.has_covariance:
         gather(buffer, job.noise, which, 1, 0, 1)
         noise.correlated[0] = 0
         for k in range(m):
@@ -155,10 +155,12 @@ def read_rows(job: Any, noise: Noise, channel: Channel, which: Grid) -> None:
         for k in range(count):
             for i in range(n):
                 rows[i, first + k] = conj(noise.buffer[k * n + i]) * noise.weights[first + k]
-    for k in range(even(m) * (n % 2)):
-        rows[n, k] = 0
-    for i in range(n * (m % 2)):
-        rows[i, m] = 0
+    if n % 2:
+        for k in range(even(m)):
+            rows[n, k] = 0
+    if m % 2:
+        for i in range(n):
+            rows[i, m] = 0
     if anywhere(noise.correlated[0] > 0):
         for i in range(0, n, 2):
             substitute(rows, i, noise.lower, noise.pivots, 0, even(m))
@@ -171,7 +173,7 @@ def normal_equations(job: Any, channel: Channel, variance: Lanes) -> Lanes:
     An invalid channel is replaced by G = 0 and σ² = 1, which stalls no loop.
     """
     n, gram = job.n, channel.gram
-    multiply(gram, channel.rows, channel.rows, even(n), job.m, HERMITIAN)
+    times_adjoint(gram, channel.rows, channel.rows, even(n), job.m, HERMITIAN)
     total = scale = variance
     for i in range(n):
         total += real(gram[i, i])
@@ -204,19 +206,21 @@ def read_vector(job: Any, noise: Noise, channel: Channel, which: Grid, centred: 
         if centred:
             received[k] -= channel.expected[k]
         energy += abs2(received[k])
-    apply(channel.matched, channel.rows, received, even(job.n), even(m))
+    times_conj(channel.matched, channel.rows, received, even(job.n), even(m))
     for i in range(even(job.n)):
         channel.matched[i] = where(is_finite(energy * inverse), channel.matched[i] * inverse, 0)
     channel.energy[0] = energy * inverse
 
 
 @routine
-def misfit(channel: Channel, gram: Grid, x: Grid, gradient: Grid, row: Grid, size: int) -> Lanes:
+def residual_energy(
+    channel: Channel, gram: Grid, x: Grid, gradient: Grid, row: Grid, size: int
+) -> Lanes:
     """‖y − Hx‖², and Hᴴ(y − Hx) in `gradient`. All four grids are complex, or all in real form."""
     matched, energy = grid_at(address_of(channel.matched, 0), 0, gram[0]), channel.energy[0]
     for i in range(size):
         row[i] = conj(x[i])
-    apply(gradient, gram, row, size, size)
+    times_conj(gradient, gram, row, size, size)
     for i in range(size):
         gradient[i] = matched[i] - gradient[i]
         energy -= real(row[i] * (matched[i] + gradient[i]))

@@ -1,4 +1,4 @@
-"""A flow in a linear, imperfect circuit, as in `core.storage` and `soft.circuits`.
+"""A flow in a linear, imperfect circuit, as in `circuit.storage` and `circuit.readout`.
 
 The flow's `find_filter` sees the matrix that the circuit stores. The filter is then judged against
 the true channel. The random numbers are inputs of the call, so they are the portable path's.
@@ -10,12 +10,13 @@ from typing import Any, NamedTuple
 
 from ..circuit import CONVERTER_RANGE, UNSTABLE
 from . import flow, linear, modes
-from .algebra import GENERAL, HERMITIAN, apply, cholesky, copy, multiply
+from .algebra import GENERAL, HERMITIAN, cholesky, copy, times_adjoint, times_conj
 from .channel import Channel, even
 from .job import CONVERGED, INVALID, UNCONVERGED, fields
 from .lanes import (
     Lanes,
     abs2,
+    all_true,
     anywhere,
     compose,
     conj,
@@ -132,8 +133,8 @@ def _store(job: Any, settings: Any, parts: Hardware, channel: Channel) -> Lanes:
                 inside = i < n and k < m
                 parts.rows[i, k] = conj(entries[k * n + i]) if inside else zero(entries[0])
                 channel.rows[i, k] *= unit
-        multiply(gram, parts.rows, parts.rows, even(n), m, HERMITIAN)
-        multiply(parts.signal, channel.rows, parts.rows, even(n), m, GENERAL)
+        times_adjoint(gram, parts.rows, parts.rows, even(n), m, HERMITIAN)
+        times_adjoint(parts.signal, channel.rows, parts.rows, even(n), m, GENERAL)
     else:
         copy(parts.signal, gram, even(n))
         for i in range(n):  # one device holds an entry and its mirror image
@@ -152,7 +153,7 @@ def _stable(
 ) -> Lanes:
     """Where the loop is definite. Elsewhere, a flow that should settle gets the true G instead."""
     if not settings.can_be_unstable:
-        return zero(eta) < 1
+        return all_true(eta)
     linear.regularise(job, channel, work, eta, 0)
     stable = cholesky(work.a, work.pivots, even(job.n))
     if settings.settles and anywhere(~stable):
@@ -168,15 +169,15 @@ def _gain_and_variance(
     job: Any, settings: Any, parts: Hardware, channel: Channel, work: Work, added: Lanes
 ) -> None:
     """X becomes P itself. The input's noise is σ²·G + added·I, or (σ² + added)·Ĝ with Ĥ stored."""
-    n, size, p, response, noise = job.n, even(job.n), work.x, work.spare, channel.noise[0]
+    n, size, p, response, noise = job.n, even(job.n), work.filter, work.spare, channel.noise[0]
     for i in range(size):
         for j in range(size):
             p[i, j] *= work.weights[i] * work.weights[j]
-    multiply(response, p, parts.signal, size, size, GENERAL)
+    times_adjoint(response, p, parts.signal, size, size, GENERAL)
     coloured, white = response, added
     if settings.stores_channel:
         coloured, noise, white = work.other, noise + added, zero(added)
-        multiply(coloured, p, channel.gram, size, size, GENERAL)
+        times_adjoint(coloured, p, channel.gram, size, size, GENERAL)
     for i in range(n):
         interference = amplification = zero(noise)
         for j in range(n):
@@ -191,7 +192,7 @@ def _gain_and_variance(
 def _add_analog_noise(
     job: Any, settings: Any, parts: Hardware, channel: Channel, work: Work, own: Modes, eta: Lanes
 ) -> None:
-    """As in `solvers.analog`. `own` holds the spectrum of the stored G."""
+    """As in `circuit.analog`. `own` holds the spectrum of the stored G."""
     values, vectors, scale = own.spectrum.values, own.spectrum.vectors, channel.scale[0]
     eta, t = flow.safe_eta(job, channel, values, eta), flow.scaled_time(settings.t, scale)
     for k in range(job.n):
@@ -227,7 +228,7 @@ def _detect(
         for k in range(job.m):
             channel.received[k] *= unit
         _round(job, channel.received, job.m, parts.ranges[0], settings.input_levels)
-        apply(channel.matched, parts.rows, channel.received, size, even(job.m))
+        times_conj(channel.matched, parts.rows, channel.received, size, even(job.m))
     else:
         _round(job, channel.matched, n, parts.ranges[0], settings.input_levels)
     linear.apply_filter(job, work, channel.matched, out.x_hat)
@@ -236,7 +237,7 @@ def _detect(
         gather(parts.draws, settings.analog_draws, which, 2 * n, 0, 2 * n)
         for i in range(size):
             work.row[i] = conj(parts.draws[i]) if i < n else zero(parts.draws[0])
-        apply(parts.draws, parts.shaping, work.row, size, size)
+        times_conj(parts.draws, parts.shaping, work.row, size, size)
         for i in range(n):
             out.x_hat[i] += parts.draws[i]
     _round(job, out.x_hat, n, parts.ranges[1], settings.output_levels)
@@ -264,21 +265,22 @@ def detector(solver: ModuleType) -> dict[str, Any]:
             parts.active[i] = where(channel.power[i] > job.negligible, 1, 0)
         added = _store(job, settings, parts, channel)
         stable = _stable(job, settings, parts, channel, work, eta)
-        problem = linear.regularise(job, channel, work, eta, settings.precondition)
-        for i in range(job.n * (1 - settings.ideal)):
-            work.wanted[i] = 1
-        iterations, end = solver.find_filter(job, settings, own, channel, work, problem)
+        scalars = linear.regularise(job, channel, work, eta, settings.precondition)
+        if not settings.ideal:  # the devices' errors also couple a silent stream
+            for i in range(job.n):
+                work.wanted[i] = 1
+        iterations, status = solver.find_filter(job, settings, own, channel, work, scalars)
         if settings.ideal and settings.settles:
-            linear.polish(job, channel, work, eta, end <= CONVERGED)
+            linear.polish(job, channel, work, eta, status <= CONVERGED)
         _gain_and_variance(job, settings, parts, channel, work, added)
         if settings.analog_noise:
             if not has_modes:
                 modes.decompose_gram(job, channel, work, spectral, settings.definite)
             _add_analog_noise(job, settings, parts, channel, work, spectral, eta)
         _convert_output(job, settings, parts, work)
-        unstable = filled(end, INVALID if settings.settles else UNCONVERGED)
+        unstable = filled(status, INVALID if settings.settles else UNCONVERGED)
         out.iterations[0] = where(stable, iterations, UNSTABLE)
-        out.end[0] = where(stable, end, maximum(end, unstable))
+        out.status[0] = where(stable, status, maximum(status, unstable))
 
     settings = linear.SETTINGS | solver.SETTINGS | SETTINGS
     return {"SETTINGS": settings, "reserve": reserve, "prepare": prepare, "detect": _detect}

@@ -22,7 +22,8 @@ from .job import COMMON, Fields
 from .lanes import BYTES
 
 _COMPILING = threading.Lock()
-_SHARED = ("_numerics.py", "circuit.py", "quadrature.py")  # whose constants the kernel uses
+# The files outside this folder whose constants the kernel uses.
+_SHARED = ("utils/numerics.py", "circuit/__init__.py", "schedules/quadrature.py")
 # Numba's settings that change the code it writes, besides the choice of a CPU.
 _OPTIONS = (
     "OPT",

@@ -11,7 +11,7 @@ from .channel import even
 from .lanes import (
     Lanes,
     abs2,
-    add_product,
+    add_times_conj,
     anywhere,
     compose,
     conj,
@@ -72,8 +72,8 @@ def _tridiagonalise(job: Any, a: Grid, found: Spectrum) -> None:
             u = conj(a[i, j])
             total = u * real(a[j, j])
             for k in range(j):
-                total = add_product(total, a[j, k], a[i, k])
-                p[k] = add_product(p[k], u, a[j, k])
+                total = add_times_conj(total, a[j, k], a[i, k])
+                p[k] = add_times_conj(p[k], u, a[j, k])
             p[j] = total
         half = zero(norm)
         for j in range(i):
@@ -82,7 +82,7 @@ def _tridiagonalise(job: Any, a: Grid, found: Spectrum) -> None:
             u = conj(a[i, j])
             q = p[j] = p[j] - u * half
             for k in range(j + 1):
-                a[j, k] = add_product(add_product(a[j, k], -u, p[k]), -q, conj(a[i, k]))
+                a[j, k] = add_times_conj(add_times_conj(a[j, k], -u, p[k]), -q, conj(a[i, k]))
     found.values[0] = real(a[0, 0])
 
 
@@ -95,26 +95,26 @@ def _diagonalise(job: Any, found: Spectrum) -> None:
             z[i, k] = 1.0 if i == k else 0.0
     for top in range(n - 1):
         for _ in range(_MAX_SWEEPS):
-            active = abs(e[top]) > job.epsilon / 2
-            if not anywhere(active):
+            running = abs(e[top]) > job.epsilon / 2
+            if not anywhere(running):
                 break
             gap, square = (d[top + 1] - d[top]) * 0.5, abs2(e[top])
             root = sqrt(gap * gap + square)
-            shift = where(active, d[top] - square / (gap + where(gap < 0, -root, root)), 0)
+            shift = where(running, d[top] - square / (gap + where(gap < 0, -root, root)), 0)
             p, cos, sin = d[n - 1] - shift, filled(shift, 1), zero(shift)
             for i in range(n - 2, top - 1, -1):
                 diagonal, across, upper = d[i] - shift, cos * e[i], cos * p
                 radius2 = p * p + abs2(e[i])
-                radius, turns = sqrt(radius2), active & (radius2 > job.negligible**2)
-                e[i + 1] = where(active, sin * radius, e[i + 1])
+                radius, turns = sqrt(radius2), running & (radius2 > job.negligible**2)
+                e[i + 1] = where(running, sin * radius, e[i + 1])
                 cos, sin = where(turns, p / radius, 1), where(turns, e[i] / radius, 0)
                 p = cos * diagonal - sin * across
                 d[i + 1] = upper + sin * (cos * across + sin * diagonal) + shift
                 for k in range(n):
                     first, second = z[i, k], z[i + 1, k]
-                    z[i, k] = add_product(cos * first, -sin, second)
-                    z[i + 1, k] = add_product(cos * second, sin, first)
-            d[top], e[top] = cos * p + shift, where(active, sin * p, e[top])
+                    z[i, k] = add_times_conj(cos * first, -sin, second)
+                    z[i + 1, k] = add_times_conj(cos * second, sin, first)
+            d[top], e[top] = cos * p + shift, where(running, sin * p, e[top])
 
 
 @routine
@@ -128,11 +128,11 @@ def _reflect_back(job: Any, a: Grid, found: Spectrum) -> None:
         for i in range(1, n):
             first = second = zero(v[0])
             for j in range(i):
-                first = add_product(first, v[0, j], conj(a[i, j]))
-                second = add_product(second, v[1, j], conj(a[i, j]))
+                first = add_times_conj(first, v[0, j], conj(a[i, j]))
+                second = add_times_conj(second, v[1, j], conj(a[i, j]))
             for j in range(i):
-                v[0, j] = add_product(v[0, j], -first, a[i, j])
-                v[1, j] = add_product(v[1, j], -second, a[i, j])
+                v[0, j] = add_times_conj(v[0, j], -first, a[i, j])
+                v[1, j] = add_times_conj(v[1, j], -second, a[i, j])
         for j in range(n):
             u[j, k], u[j, k + 1] = v[0, j], v[1, j]
         if n % 2:

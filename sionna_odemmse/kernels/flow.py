@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from ..quadrature import GROWING_PIECES, PIECE_WIDTH, PIECES, TERMS
+from ..schedules.quadrature import GROWING_PIECES, PIECE_WIDTH, PIECES, TERMS
 from .channel import Channel
 from .job import fields
 from .lanes import Lanes, log1p, maximum, mean_decay, minimum, routine, signed_exp, where

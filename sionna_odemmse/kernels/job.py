@@ -10,7 +10,7 @@ import numpy as np
 MAX_STREAMS = 128
 
 EQUALIZED, LOGITS, APP, MAXLOG, HARD_APP, HARD_MAXLOG = range(6)  # what is written
-# How a sample ended. The last two give NaN: for bad input, or for settings that cannot work on its
+# A sample's status. The last two give NaN: for bad input, or for settings that cannot work on its
 # channel, such as an unstable step size.
 CONVERGED, UNCONVERGED, INVALID, REFUSED = range(4)
 
@@ -40,7 +40,7 @@ class Job:
 
     @classmethod
     def of(cls, detector: str, **settings: float | np.ndarray) -> Self:
-        """A setting that is an array reaches the kernel as the address of its float64 entries."""
+        """A setting that is left out is 0. An array reaches the kernel as float64, by address."""
         frozen = {
             name: np.asarray(x, np.float64).tobytes() if isinstance(x, np.ndarray) else x
             for name, x in settings.items()
@@ -66,10 +66,16 @@ def fields(integers: str = "", reals: str = "", arrays: str = "") -> Fields:
     }
 
 
-# What all detectors share. `h_of` holds the sample of `h` that each lane reads, and so on.
-COMMON = fields(
-    integers="lanes n m groups vectors claimed covariance output axes level_count bits",
-    reals="epsilon negligible rounding tolerance",
-    arrays="y h noise prior levels first second report counter "
-    "y_of h_of noise_of prior_of channel_of out_of",
+# The record that a routine calls `job`. `launch` fills it from a `Job` and the arrays of a call.
+COMMON = (
+    # The sizes, in which `vectors` is the number that share a channel.
+    fields(integers="lanes n m groups vectors groups_per_claim has_covariance")
+    # As in `Job`, and the number of its levels.
+    | fields(integers="output axes bits level_count", arrays="levels")
+    # The machine's ε, and the functions of the same names in `utils.numerics`.
+    | fields(reals="epsilon negligible rounding tolerance")
+    # The inputs; the outputs, of which `no_eff` is only for equalizing; and the threads' counter.
+    | fields(arrays="y h noise prior result no_eff report counter")
+    # The tables of `assignment`: `h_of` holds the sample of `h` that each lane reads, and so on.
+    | fields(arrays="y_of h_of noise_of prior_of channel_of out_of")
 )

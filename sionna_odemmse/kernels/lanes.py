@@ -208,7 +208,7 @@ _lanewise(1, Real, [abs])(lambda e, a: [e.call("fabs", *a)])
 
 
 @_lanewise(3)
-def add_product(e: Emitter, total: Any, a: Any, b: Any) -> Any:
+def add_times_conj(e: Emitter, total: Any, a: Any, b: Any) -> Any:
     """total + a·conj(b)."""
     return e.fused(total, a, e.conjugate(b))
 
@@ -329,6 +329,11 @@ def anywhere(typing: Any, mask: Any) -> Any:
         return builder.icmp_unsigned("!=", bits, bits.type(0))
 
     return types.boolean(mask), lower
+
+
+@routine
+def all_true(like: Lanes) -> Lanes:
+    return filled(like, 0) < 1
 
 
 @routine

@@ -1,4 +1,4 @@
-"""Runs a job on NumPy arrays, in as many threads as it repays."""
+"""Runs a job on NumPy arrays, in as many threads as are worth starting."""
 
 import functools
 import math
@@ -11,14 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from .. import _numerics
+from ..utils import numerics
 from . import compiler
 from .assignment import Shape, assign_lanes
 from .job import COMMON, EQUALIZED, LOGITS, Job
 from .lanes import BYTES
 from .program import WRONG_WIDTH, Program
 
-_MIN_SECONDS = 4e-4  # of work, which repay waking another thread
+_MIN_SECONDS = 4e-4  # of work, for which it is worth waking another thread
 _CLAIMS = 32  # into which the groups are split, so that a slow thread holds up no other for long
 _PER_CHANNEL = ("h", "prior", "relative_draws", "weight_draws")  # with two axes after the batch's
 
@@ -84,15 +84,18 @@ def _plan(job: Job, kinds: tuple[tuple[Shape, np.dtype], ...]) -> _Plan:
         **{name: table.ctypes.data for name, table in tables.items()},
         **{"lanes": lanes, "n": n, "m": m, "groups": groups, "vectors": vectors},
         **{"output": job.output, "axes": job.axes, "bits": job.bits},
-        "claimed": max(groups // _CLAIMS, 1),
-        "covariance": covariance,
+        "groups_per_claim": max(groups // _CLAIMS, 1),
+        "has_covariance": covariance,
         "level_count": len(job.levels),
         "epsilon": epsilon,
-        "negligible": _numerics.negligible(epsilon),
-        "rounding": _numerics.rounding(epsilon, n, m),
-        "tolerance": _numerics.tolerance(epsilon),
+        "negligible": numerics.negligible(epsilon),
+        "rounding": numerics.rounding(epsilon, n, m),
+        "tolerance": numerics.tolerance(epsilon),
     }
     program, layouts = compiler.compiled(job.detector, job.in_circuit, rdtype == np.float32)
+    known = {*(layouts[1].names or ()), "in_circuit"} - COMMON.keys()
+    if unknown := dict(job.settings).keys() - known:
+        raise TypeError(f"The kernel {job.detector!r} has no settings {sorted(unknown)}.")
     records = [np.array([tuple(values.get(x, 0) for x in y.names or ())], y) for y in layouts]
     size = program(records[0], records[1], np.empty(2, np.int64))
     if size == WRONG_WIDTH:
@@ -107,14 +110,14 @@ def run(job: Job, threads: Callable[[], int], *inputs: np.ndarray) -> list[np.nd
     """Detect y [..., m] on h [..., m, n]. The noise is a complex covariance or a real variance.
 
     `threads()` is the most that it may use. Returns the LLRs, the logits, or x_hat and no_eff
-    stacked, and each sample's iterations and end.
+    stacked, and each sample's iterations and status.
     """
     plan = _plan(job, tuple((x.shape, x.dtype) for x in inputs))
     result, report = (np.empty(*kind) for kind in plan.outputs)
     if plan.program is None:
         return [result, report]
     arrays = dict(zip(job.inputs, map(np.ascontiguousarray, inputs, plan.dtypes), strict=True))
-    arrays.update(first=result, second=result[-1], report=report, counter=np.zeros(1, np.int64))
+    arrays.update(result=result, no_eff=result[-1], report=report, counter=np.zeros(1, np.int64))
     common, settings = plan.records[0].copy(), plan.records[1].copy()
     for name, array in arrays.items():
         (common if name in COMMON else settings)[name] = array.ctypes.data

@@ -6,14 +6,14 @@ A detector's `find_filter` fills X. With W the weights that precondition A, the 
 from types import ModuleType
 from typing import Any, NamedTuple
 
-from .._numerics import EXCESS_MSE, NOTICEABLE
-from .algebra import GENERAL, adjoint, apply, multiply
+from ..utils.numerics import EXCESS_MSE, NOTICEABLE
+from .algebra import GENERAL, adjoint, times_adjoint, times_conj
 from .channel import Channel, even
 from .job import CONVERGED, EQUALIZED, fields
 from .lanes import (
     Lanes,
     abs2,
-    add_product,
+    add_times_conj,
     anywhere,
     compose,
     conj,
@@ -36,7 +36,7 @@ SETTINGS = fields(integers="precondition settles", reals="eta eta_per_noise")
 
 class Work(NamedTuple):
     a: Grid  # W·(G + diag(loading))·W
-    x: Grid
+    filter: Grid  # X
     spare: Grid  # this and the next two are free for any use
     other: Grid
     third: Grid
@@ -49,7 +49,7 @@ class Work(NamedTuple):
     variance: Grid
 
 
-class Problem(NamedTuple):
+class Scalars(NamedTuple):
     """One number for each channel."""
 
     eta: Lanes
@@ -77,7 +77,7 @@ def reserve(job: Any, arena: Arena, one: Lanes) -> Work:
 
 
 @routine
-def regularise(job: Any, channel: Channel, work: Work, eta: Lanes, precondition: int) -> Problem:
+def regularise(job: Any, channel: Channel, work: Work, eta: Lanes, precondition: int) -> Scalars:
     """Fill A, as in `solvers.problem`."""
     lowest = filled(eta, 1 / job.negligible)
     for i in range(even(job.n)):
@@ -92,13 +92,13 @@ def regularise(job: Any, channel: Channel, work: Work, eta: Lanes, precondition:
         work.a[i, i] = filled(eta, 1) if precondition else power + loading
         work.wanted[i] = where(power > job.negligible, 1, 0)
     threshold = maximum(EXCESS_MSE * channel.noise[0], job.epsilon**2)
-    return Problem(eta, lowest, minimum(threshold, job.tolerance))
+    return Scalars(eta, lowest, minimum(threshold, job.tolerance))
 
 
 @routine
 def polish(job: Any, channel: Channel, work: Work, eta: Lanes, solved: Lanes) -> Lanes:
-    """X ← (2I − X·A)·X where rounding may tell, as in `solvers.polish`. Returns those lanes."""
-    size, a, x, condition = even(job.n), work.a, work.x, zero(eta)
+    """X ← (2I − X·A)·X where rounding matters, as in `solvers.polish`. Returns those lanes."""
+    size, a, x, condition = even(job.n), work.a, work.filter, zero(eta)
     for i in range(job.n):
         condition = maximum(condition, real(x[i, i]) * abs2(work.weights[i]) * channel.power[i])
     needed = solved & (condition * job.rounding > NOTICEABLE)
@@ -107,11 +107,11 @@ def polish(job: Any, channel: Channel, work: Work, eta: Lanes, solved: Lanes) ->
     for i in range(job.n):  # η itself, in place of the loading
         exact = (channel.power[i] + eta) * abs2(work.weights[i])
         a[i, i] = where(channel.power[i] > job.negligible, exact, a[i, i])
-    multiply(work.spare, x, a, size, size, GENERAL)
+    times_adjoint(work.spare, x, a, size, size, GENERAL)
     for i in range(size):
         work.spare[i, i] -= 1
     adjoint(work.third, x, size)
-    multiply(work.other, work.spare, work.third, size, size, GENERAL)
+    times_adjoint(work.other, work.spare, work.third, size, size, GENERAL)
     for i in range(size):
         for j in range(size):
             x[i, j] = where(needed, x[i, j] - work.other[i, j], x[i, j])
@@ -132,17 +132,17 @@ def unbias(job: Any, work: Work, i: int, gain: Lanes, variance: Lanes, active: L
 @routine
 def gain_and_variance(job: Any, channel: Channel, work: Work, mmse: Lanes) -> None:
     """Where X is the `mmse` filter, the variance is gain·σ²·Pᵢᵢ. Any other costs one product."""
-    n, a, x, weights, noise = job.n, work.a, work.x, work.weights, channel.noise[0]
-    for i in range(even(n)):
+    n, a, x, weights, noise = job.n, work.a, work.filter, work.weights, channel.noise[0]
+    for i in range(even(n)):  # A becomes W·G·W, and the pivots become 1/W²
         a[i, i] = channel.power[i] * abs2(weights[i])
         work.pivots[i] = 1 / abs2(weights[i])
     if anywhere(~mmse):
-        multiply(work.spare, x, a, even(n), even(n), GENERAL)
+        times_adjoint(work.spare, x, a, even(n), even(n), GENERAL)
 
     for i in range(n):
         gain, square = zero(a[0]), abs2(weights[i])
         for j in range(n):
-            gain = add_product(gain, x[i, j], a[i, j])
+            gain = add_times_conj(gain, x[i, j], a[i, j])
         variance = real(gain) * noise * square * real(x[i, i])
         if anywhere(~mmse):
             interference, amplification = zero(noise), zero(noise)
@@ -161,7 +161,7 @@ def apply_filter(job: Any, work: Work, matched: Grid, x: Grid) -> None:
     size = even(job.n)
     for i in range(size):
         work.row[i] = conj(matched[i]) * work.weights[i]
-    apply(x, work.x, work.row, size, size)
+    times_conj(x, work.filter, work.row, size, size)
     for i in range(job.n):
         x[i] *= work.weights[i]
 
@@ -204,11 +204,11 @@ def detector(solver: ModuleType) -> dict[str, Any]:
     ) -> None:
         (work, own), noise = state, channel.noise[0]
         eta = settings.eta_per_noise * noise + settings.eta / channel.scale[0]
-        problem = regularise(job, channel, work, eta, settings.precondition)
-        out.iterations[0], out.end[0] = solver.find_filter(
-            job, settings, own, channel, work, problem
+        scalars = regularise(job, channel, work, eta, settings.precondition)
+        out.iterations[0], out.status[0] = solver.find_filter(
+            job, settings, own, channel, work, scalars
         )
-        solved = (out.end[0] <= CONVERGED) & (filled(eta, settings.settles) > 0)
+        solved = (out.status[0] <= CONVERGED) & (filled(eta, settings.settles) > 0)
         mmse = solved & ~polish(job, channel, work, eta, solved)
         for i in range(job.n):
             mmse &= (abs(eta - noise) <= 0) & (work.loading[i] <= eta)

@@ -1,6 +1,6 @@
-"""Matrices of lanes in a thread's workspace, and their traffic with the caller's arrays.
+"""Matrices of lanes in a thread's workspace, and copies to and from the caller's arrays.
 
-Nothing here checks a bound: `launch` answers for the arrays, and `Arena` for the workspace.
+Nothing here checks a bound: `launch` validates the arrays, and `program` the workspace.
 """
 
 import operator

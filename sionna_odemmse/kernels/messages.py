@@ -8,13 +8,13 @@ import math
 from typing import Any, NamedTuple
 
 from . import mixture
-from .algebra import apply, invert, substitute
-from .channel import Channel, even, misfit
+from .algebra import invert, substitute, times_conj
+from .channel import Channel, even, residual_energy
 from .job import fields
 from .lanes import (
     Lanes,
     abs2,
-    add_product,
+    add_times_conj,
     anywhere,
     conj,
     log,
@@ -116,7 +116,7 @@ def _linear(
     least = 0.5 / trace
     definite = invert(step.inverse, step.lower, step.root, step.pivots, size)
     substitute(step.rows, 0, step.lower, step.pivots, 0, size)
-    apply(step.gradient, step.root, step.rows, size, size)
+    times_conj(step.gradient, step.root, step.rows, size, size)
 
     mean = grid_at(address_of(state.site_mean, 0), 0, step.gram[0])
     r, volume = grid_at(address_of(state.last.r, 0), 0, step.gram[0]), zero(noise)
@@ -124,7 +124,7 @@ def _linear(
         residual, volume = residual - abs2(step.rows[i]), volume + log(step.pivots[i])
         error, total, leak = noise * real(step.inverse[i, i]), zero(step.gram[0]), zero(noise)
         for j in range(size):
-            total = add_product(total, step.inverse[i, j] * deviation[j], step.gram[i, j])
+            total = add_times_conj(total, step.inverse[i, j] * deviation[j], step.gram[i, j])
         gain = where(error < 0.5, 1 - error, real(total) * deviation[i])
         gain = maximum(gain, real(step.gram[i, i]) * abs2(deviation[i]) * least + job.negligible)
         boost = deviation[i] / gain
@@ -187,10 +187,12 @@ def begin(job: Any, channel: Channel, prior: Prior, state: Messages, circular: b
 
 
 @routine
-def sites_misfit(job: Any, channel: Channel, step: Step, state: Messages) -> Lanes:
+def sites_residual(job: Any, channel: Channel, step: Step, state: Messages) -> Lanes:
     """‖y − Hμ‖² for the sites' mean μ. It leaves Hᴴ(y − Hμ) for `iterate`."""
     mean = grid_at(address_of(state.site_mean, 0), 0, step.gram[0])
-    return misfit(channel, step.gram, mean, step.gradient, step.rows, step.split * even(job.n))
+    return residual_energy(
+        channel, step.gram, mean, step.gradient, step.rows, step.split * even(job.n)
+    )
 
 
 @routine

@@ -7,7 +7,7 @@ from .channel import Channel, even
 from .job import EQUALIZED, fields
 from .lanes import Lanes, abs2, compose, exp, filled, log, maximum, minimum, routine, where, zero
 from .memory import Arena, Grid, take
-from .output import Output, end_of
+from .output import Output, status_of
 from .prior import level_count
 
 SETTINGS = fields(
@@ -111,4 +111,4 @@ def finish(
         for d in range(re, re + job.axes):
             for k in range(job.level_count):
                 out.logits[d, k] = where(active, mixed.logits[d, k], 0)
-    out.end[0] = end_of(largest * (1 << job.bits) < settings.settled)
+    out.status[0] = status_of(largest * (1 << job.bits) < settings.settled)

@@ -8,14 +8,14 @@ import math
 from typing import Any, NamedTuple
 
 from . import eigen
-from .algebra import HERMITIAN, multiply
+from .algebra import HERMITIAN, times_adjoint
 from .channel import Channel, even
 from .eigen import Spectrum
 from .lanes import (
     Lanes,
     abs2,
+    all_true,
     anywhere,
-    filled,
     maximum,
     minimum,
     routine,
@@ -86,7 +86,7 @@ def function_of(job: Any, out: Grid, spare: Grid, vectors: Grid, response: Grid)
     for i in range(size):
         for k in range(job.n):
             spare[i, k] = vectors[i, k] * response[k]
-    multiply(out, vectors, spare, size, job.n, HERMITIAN)
+    times_adjoint(out, vectors, spare, size, job.n, HERMITIAN)
 
 
 @routine
@@ -105,11 +105,11 @@ def solved(job: Any, work: Work, modes: Modes, threshold: Lanes, metric: Grid) -
     Row i of the residual counts `metric[i]` times. The residual's diagonal is tested first,
     because it is cheap, and rules out most filters.
     """
-    n, vectors, found = job.n, modes.spectrum.vectors, filled(threshold, 0) < 1
+    n, vectors, found = job.n, modes.spectrum.vectors, all_true(threshold)
     for j in range(n):
         size = zero(threshold)
         for i in range(n):
-            size += abs2(work.x[j, i]) / metric[i]
+            size += abs2(work.filter[j, i]) / metric[i]
         modes.spare[j] = where(
             work.wanted[j] > 0, threshold * metric[j] + job.rounding**2 * size, math.inf
         )

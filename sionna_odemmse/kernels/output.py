@@ -26,7 +26,7 @@ class Output(NamedTuple):
     """A detector fills the first five, but needs no `logits` for equalized output."""
 
     iterations: Grid  # this and the next have one entry
-    end: Grid  # CONVERGED, UNCONVERGED, INVALID or REFUSED
+    status: Grid  # CONVERGED, UNCONVERGED, INVALID or REFUSED
     x_hat: Grid
     no_eff: Grid
     logits: Grid  # [dimension, level]
@@ -48,7 +48,7 @@ def reserve(job: Any, arena: Arena, one: Lanes) -> Output:
 
 
 @routine
-def end_of(converged: Lanes) -> Lanes:
+def status_of(converged: Lanes) -> Lanes:
     return where(converged, CONVERGED, UNCONVERGED)
 
 
@@ -85,25 +85,25 @@ def llr(logits: Grid, count: int, place: int, exact: bool) -> Lanes:
 def write(job: Any, out: Output, prior: Prior, which: Grid, valid: Lanes) -> None:
     """The outputs of one vector in each lane, with NaN wherever it is not valid."""
     n, count, buffer, no_eff = job.n, job.level_count, out.buffer, out.no_eff
-    refused = valid & (out.end[0] >= REFUSED)
-    valid &= out.end[0] < INVALID
+    refused = valid & (out.status[0] >= REFUSED)
+    valid &= out.status[0] < INVALID
     for i in range(n):
         valid &= is_finite(real(out.x_hat[i]) + imag(out.x_hat[i])) & is_finite(no_eff[i])
     if job.output == EQUALIZED:
         for i in range(n):
             buffer[2 * i] = where(valid, real(out.x_hat[i]), math.nan)
             buffer[2 * i + 1] = where(valid, imag(out.x_hat[i]), math.nan)
-        scatter(buffer, job.first, which, 2 * n)
+        scatter(buffer, job.result, which, 2 * n)
         for i in range(n):
             buffer[2 * i], buffer[2 * i + 1] = where(valid, no_eff[i], math.nan), 0
-        scatter(buffer, job.second, which, 2 * n)
+        scatter(buffer, job.no_eff, which, 2 * n)
     elif job.output == LOGITS:
         for i in range(n):
             for axis in range(job.axes):
                 for k in range(count):
                     value = where(valid, out.logits[2 * i + axis, k], math.nan)
                     buffer[(i * job.axes + axis) * count + k] = value
-        scatter(buffer, job.first, which, n * job.axes * count)
+        scatter(buffer, job.result, which, n * job.axes * count)
     else:
         exact = job.output == APP or job.output == HARD_APP
         for i in range(n):
@@ -119,6 +119,6 @@ def write(job: Any, out: Output, prior: Prior, which: Grid, valid: Lanes) -> Non
                     value = value - prior.llrs[bit] if job.prior else value
                     value = where(value > 0, 1, 0) if job.output >= HARD_APP else value
                     buffer[bit] = where(valid, value, math.nan)
-        scatter(buffer, job.first, which, n * job.bits)
-    buffer[0], buffer[1] = out.iterations[0], where(valid | refused, out.end[0], INVALID)
+        scatter(buffer, job.result, which, n * job.bits)
+    buffer[0], buffer[1] = out.iterations[0], where(valid | refused, out.status[0], INVALID)
     scatter(buffer, job.report, which, 2)

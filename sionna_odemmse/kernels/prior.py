@@ -5,15 +5,15 @@ Dimension 2i is stream i's real part, and 2i + 1 its imaginary part, which for P
 
 from typing import Any, NamedTuple
 
-from .._numerics import MAX_PRIOR
+from ..utils.numerics import MAX_PRIOR
 from .channel import Channel, even
 from .lanes import (
     Lanes,
     abs2,
-    add_product,
+    add_times_conj,
+    all_true,
     compose,
     exp,
-    filled,
     is_finite,
     log,
     maximum,
@@ -76,7 +76,7 @@ def moments(job: Any, weights: Grid, count: int) -> tuple[Lanes, Lanes, Lanes]:
 def read(job: Any, prior: Prior, which: Grid) -> Lanes:
     """Fill `prior`, from LLRs of 0 if the job has none. Returns where it holds no NaN."""
     size, llrs = job.n * job.bits, prior.llrs
-    valid = filled(llrs[0], 0) < 1
+    valid = all_true(llrs[0])
     if job.prior:
         gather(llrs, job.prior, which, size, 0, size)
     for k in range(size):
@@ -107,7 +107,7 @@ def centre(job: Any, prior: Prior, channel: Channel) -> None:
         mean = compose(prior.mean[2 * i], prior.mean[2 * i + 1])
         deviation = sqrt((prior.variance[2 * i] + prior.variance[2 * i + 1]) * 0.5)
         for k in range(job.m):
-            channel.expected[k] = add_product(channel.expected[k], channel.rows[i, k], mean)
+            channel.expected[k] = add_times_conj(channel.expected[k], channel.rows[i, k], mean)
             channel.rows[i, k] *= deviation
         prior.deviation[i] = deviation
 

@@ -16,12 +16,12 @@ class _Unfinished(codegen.JITCodeLibrary):
     """The code of a function that is only ever linked into another.
 
     Numba would optimise it and emit machine code, and do both again for each of its callers. That
-    is left to the whole program here, which halves the wait at a first call. If a later Numba no
+    is left to the whole program here, which shortens the wait at a first call. If a later Numba no
     longer calls these methods, compiling is only slower.
     """
 
     def _optimize_functions(self, module: Any) -> None:
-        module.data_layout = self._codegen._data_layout
+        module.data_layout = self._final_module.data_layout
 
     def _optimize_final_module(self) -> None:
         self._shared_module = self._final_module.clone()
@@ -47,7 +47,10 @@ class _Compiler(compiler.Compiler):
 
 
 def routine(function: Callable[..., Any]) -> Any:
-    """The decorator of every function inside a kernel. None allocates, raises or faces Python."""
+    """The decorator of every function inside a kernel, which Python cannot call.
+
+    A routine may not allocate, raise, define a closure, or change the type of a variable.
+    """
     options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "pipeline_class": _Compiler}
     compiled = numba.njit(_nrt=False, error_model="numpy", **options)(function)
     # Numba would compile it again for every constant argument.

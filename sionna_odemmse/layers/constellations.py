@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from sionna.phy.mapping import Constellation
 
-from .. import _checks
 from ..backend import ops
+from ..utils import checks
 
 
 def make_constellation(
@@ -28,13 +28,13 @@ def make_constellation(
         return constellation
     if kind == "custom":
         raise ValueError('`constellation` must be given when constellation_type is "custom".')
-    _checks.choice("constellation_type", kind, ("qam", "pam", "custom"))
+    checks.choice("constellation_type", kind, ("qam", "pam", "custom"))
     if bits is None:
         raise ValueError(
             "`num_bits_per_symbol` (4 for 16-QAM, say) or `constellation` is needed, but got "
             "neither."
         )
-    if _checks.integer("num_bits_per_symbol", bits) % 2 and kind == "qam":
+    if checks.integer("num_bits_per_symbol", bits) % 2 and kind == "qam":
         raise ValueError(
             f"`num_bits_per_symbol` must be even for QAM, but got {bits}. For BPSK, use "
             'constellation_type="pam".'

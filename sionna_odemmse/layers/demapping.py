@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 from sionna.phy.mapping import Constellation
 
-from .._numerics import MAX_PRIOR
 from ..backend import ops
 from ..backend.ops import Tensor
 from ..core.alphabet import Alphabet, labels, split
 from ..core.system import negligible
 from ..kernels import job as jobs
 from ..soft import decisions
+from ..utils.numerics import MAX_PRIOR
 
 
 class Demapping:
@@ -64,8 +64,8 @@ class Demapping:
         if self._output != "symbol":
             return prior
         llrs = decisions.llrs(ops.clip(prior, -1e30, 1e30)[..., None, :], self._method)
-        spoilt = ops.any(ops.is_nan(prior), -1, keepdims=True)
-        return ops.where(spoilt, ops.constant(math.nan, llrs.dtype), llrs)
+        invalid = ops.any(ops.is_nan(prior), -1, keepdims=True)
+        return ops.where(invalid, ops.constant(math.nan, llrs.dtype), llrs)
 
     def logits(self, x_hat: Tensor, no_eff: Tensor) -> Tensor:
         """[..., groups, size]."""

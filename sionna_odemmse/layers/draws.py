@@ -4,9 +4,8 @@ from ..backend import ops
 from ..backend.ops import Tensor
 from ..circuit import Circuit
 from ..core.batch import Layout, batch_of, broadcast
-from ..core.storage import Draw
-from ..core.system import System
-from .paths import Inputs
+from ..core.system import Draw, System
+from .dispatch import Inputs
 
 
 def _normal(shape: list, like: Tensor) -> Tensor:

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from .. import circuit as circuits
-from .. import quadrature
 from ..circuit import Circuit
+from ..schedules import quadrature
 from ..solvers import flow_stepped
 from ..solvers.flow_exact import ExactFlow, Flow
 from ..solvers.flow_stepped import SteppedFlow
@@ -18,6 +18,8 @@ Settings = dict[str, Any]
 def for_flow(solver: ExactFlow | SteppedFlow) -> tuple[str, Settings]:
     """The file in `kernels/detectors`, and its settings."""
     flow = solver.flow
+    if flow.t is None and isinstance(solver, ExactFlow):
+        return "cholesky", {"settles": True, "precondition": True}
     settings: Settings = {
         "settles": flow.settles,
         "t": flow.t or 0.0,
@@ -26,8 +28,6 @@ def for_flow(solver: ExactFlow | SteppedFlow) -> tuple[str, Settings]:
     }
     if isinstance(solver, SteppedFlow):
         return "flow_stepped", settings | _steps(solver)
-    if flow.t is None:
-        return "cholesky", settings | {"precondition": True}
     transient = float(flow.transient(np.array([flow.t]))[0])
     return "flow_exact", settings | {"transient": transient, "response": _response(flow, 1)}
 
@@ -57,7 +57,7 @@ def _steps(solver: SteppedFlow) -> Settings:
         if (rest := t / step - whole) > flow_stepped.SNAP:
             settings.update(steps=whole + 1, last_share=rest)
     if solver.flow.schedule is not None:
-        times, integrals = solver.clock_table(None if t is None else np.array([t]))
+        times, integrals = solver.schedule_table(None if t is None else np.array([t]))
         slopes = np.append(np.diff(integrals) / np.diff(times), 0)
         settings.update(knots=len(times), schedule=np.stack([times, integrals, slopes]))
     return settings

@@ -5,12 +5,12 @@ from typing import Any
 import keras
 from sionna.phy.mapping import Constellation
 
-from .. import _checks
-from .._registry import PACKAGE
+from ..backend.registry import PACKAGE
 from ..core.system import System
 from ..kernels.job import Job
 from ..solvers.problem import Regularisation
 from ..solvers.sor import JacobiSOR, relaxation_for
+from ..utils import checks
 from .linear import IterativeDetector, linear_job
 
 
@@ -61,8 +61,8 @@ class JacobiSORDetector(IterativeDetector):
             hard_out, precision, device, num_iter=num_iter, max_iter=max_iter, eta=eta,
             soft_output=soft_output, **kwargs,
         )  # fmt: skip
-        self.omega = None if omega is None else _checks.between("omega", omega, 0, 2)
-        self.symmetric = _checks.flag("symmetric", symmetric)
+        self.omega = None if omega is None else checks.between("omega", omega, 0, 2)
+        self.symmetric = checks.flag("symmetric", symmetric)
 
     def _iteration(self, system: System) -> JacobiSOR:
         return JacobiSOR(self.omega, self.symmetric)

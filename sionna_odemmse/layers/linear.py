@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from contextvars import ContextVar
 from typing import Any
 
-from .. import _checks
 from ..backend import ops
 from ..backend.ops import Tensor
 from ..core.system import System
@@ -14,13 +13,16 @@ from ..soft import equalize, quality
 from ..solvers.driver import Method
 from ..solvers.iterative import Iterative
 from ..solvers.problem import LinearSolver, Regularisation, for_vectors
-from .base import Detection, Detector
+from ..utils import checks
+from . import portable
+from .base import Detector
+from .portable import Detection
 
 _auto_of_0_2 = ContextVar("auto_of_0_2", default=False)
 
 
 def starts_at_matched_filter(init: str) -> bool:
-    return _checks.choice("init", init, ("zeros", "matched_filter")) == "matched_filter"
+    return checks.choice("init", init, ("zeros", "matched_filter")) == "matched_filter"
 
 
 def linear_job(detector: str, eta: Regularisation, **settings: Any) -> Job:
@@ -41,13 +43,13 @@ def auto_as_in_version_0_2() -> Iterator[None]:
         _auto_of_0_2.reset(token)
 
 
-class LinearDetector(Detector):
+class LinearBase(Detector):
     """A subclass provides `_solver`."""
 
     def __init__(self, *args: Any, eta: float | None, soft_output: str, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
-        self.eta = None if eta is None else _checks.non_negative("eta", eta)
-        self.soft_output = _checks.choice("soft_output", soft_output, equalize.METHODS)
+        self.eta = None if eta is None else checks.non_negative("eta", eta)
+        self.soft_output = checks.choice("soft_output", soft_output, equalize.METHODS)
 
     def _solver(self, system: System) -> LinearSolver:
         raise NotImplementedError
@@ -86,15 +88,15 @@ class LinearDetector(Detector):
         return {"eta": self.eta, "soft_output": self.soft_output}
 
 
-class IterativeDetector(LinearDetector):
+class IterativeDetector(LinearBase):
     """A subclass provides `_iteration`."""
 
     precondition = True
 
     def __init__(self, *args: Any, num_iter: int | None, max_iter: int, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
-        self.num_iter = None if num_iter is None else _checks.integer("num_iter", num_iter, 0)
-        self.max_iter = _checks.integer("max_iter", max_iter)
+        self.num_iter = None if num_iter is None else checks.integer("num_iter", num_iter, 0)
+        self.max_iter = checks.integer("max_iter", max_iter)
 
     def _iteration(self, system: System) -> Method:
         raise NotImplementedError
@@ -120,10 +122,10 @@ class IterativeDetector(LinearDetector):
         Without `num_iter` there are as many steps as the slowest sample takes, and a sample that
         has converged repeats its last iterate.
         """
-        system = self._system(self._prepare(y, h, s, no, prior))
+        system = self._system(self._inputs(y, h, s, no, prior))
         solver = self._solver(system)
         problem = for_vectors(solver.matrix(system), system.matched)
-        return self._unfold_states(system, *solver.trajectory(problem))
+        return portable.states(system, *solver.trajectory(problem))
 
     def _options(self) -> dict[str, Any]:
         return {**super()._options(), "num_iter": self.num_iter, "max_iter": self.max_iter}

@@ -7,18 +7,20 @@ from typing import Any
 import keras
 from sionna.phy.mapping import Constellation
 
-from .. import _checks
-from .._registry import PACKAGE
 from ..backend import ops
 from ..backend.ops import Tensor
+from ..backend.registry import PACKAGE
 from ..core.alphabet import Alphabet, join
 from ..core.system import System
 from ..kernels.job import Job
 from ..solvers.ep import EP
-from ..solvers.mixture import Answer
+from ..solvers.mixture import Result
 from ..solvers.oamp import OAMP
 from ..solvers.oamp_net2 import OAMPNet2
-from .base import Detection, Detector
+from ..utils import checks
+from . import portable
+from .base import Detector
+from .portable import Detection
 
 _VARIANTS = {"oamp": OAMP, "ep": EP}
 _DIFFERENTIABLE = ("gram", "power", "coupling", "matched", "energy", "noise")
@@ -63,14 +65,15 @@ class OAMPDetector(Detector):
             output, demapping_method, constellation_type, num_bits_per_symbol, constellation,
             hard_out, precision, device, **kwargs,
         )  # fmt: skip
-        self.num_iter = _checks.integer("num_iter", num_iter)
-        self.learnable = _checks.flag("learnable", learnable)
-        self.variant = _checks.choice("variant", variant, _VARIANTS)
+        self.num_iter = checks.integer("num_iter", num_iter)
+        self.learnable = checks.flag("learnable", learnable)
+        self.variant = checks.choice("variant", variant, _VARIANTS)
         if learnable and variant != "oamp":
             raise ValueError(
                 f'`learnable` gives OAMP-Net2, so `variant` must be "oamp", but got {variant!r}.'
             )
         if learnable:
+            self._learned = ("gamma", "theta", "phi", "xi")
             self.gamma = self.add_weight((self.num_iter,), "ones", name="gamma")
             self.theta = self.add_weight((self.num_iter,), "ones", name="theta")
             self.phi = self.add_weight((self.num_iter,), "ones", name="phi")
@@ -84,12 +87,11 @@ class OAMPDetector(Detector):
     def _run(self, system: System, read: Callable[[Any, int], list[Tensor]]) -> list[Tensor]:
         """`read(method, steps)`, where the method's `start` leaves that many steps to take."""
         dtype = system.noise.dtype
-        names = ("gamma", "theta", "phi", "xi") if self.learnable else ()
         parts = (
             {name: getattr(system, name) for name in _DIFFERENTIABLE},
             () if system.prior is None else system.prior,
             self._demapping.alphabet(dtype).values,
-            [system.extras[name] for name in names],
+            [system.extras[name] for name in self._learned],
         )
 
         def iterate(*flat: Tensor) -> list[Tensor]:
@@ -101,19 +103,19 @@ class OAMPDetector(Detector):
 
         return ops.recomputed(iterate, keras.tree.flatten(parts))
 
-    def _answer(self, system: System) -> Answer:
+    def _result(self, system: System) -> Result:
         def read(method: Any, steps: int) -> list[Tensor]:
-            return list(method.answer(ops.loop(method.step, method.start(), steps)[1]))
+            return list(method.result(ops.loop(method.step, method.start(), steps)[1]))
 
-        return Answer(*self._run(system, read))
+        return Result(*self._run(system, read))
 
     def _detect(self, system: System) -> Detection:
-        x_hat, no_eff, estimate, logits, change = self._answer(system)
+        x_hat, no_eff, estimate, logits, change = self._result(system)
         iterations = ops.fill(ops.dims(system.valid), self.num_iter)
-        return Detection(x_hat, no_eff, estimate, iterations, change < 1, system.always, logits)
+        return Detection(x_hat, no_eff, estimate, iterations, change < 1, system.all_true, logits)
 
     def _estimate(self, system: System) -> tuple[Tensor, Tensor]:
-        return self._answer(system).estimate, system.always
+        return self._result(system).estimate, system.all_true
 
     @ops.entry_point
     def trajectory(
@@ -126,15 +128,15 @@ class OAMPDetector(Detector):
 
         def read(method: Any, steps: int) -> list[Tensor]:
             return [
-                ops.record(method.step, method.start(), steps, lambda x: method.answer(x).estimate)
+                ops.record(method.step, method.start(), steps, lambda x: method.result(x).estimate)
             ]
 
-        system = self._system(self._prepare(y, h, s, no, prior))
+        system = self._system(self._inputs(y, h, s, no, prior))
         (states,) = self._run(system, read)
         if not self.learnable:
             start = ops.zeros_like(states[0]) if system.prior is None else join(system.prior.mean)
             states = ops.concat([start[None], states], 0)
-        return self._unfold_states(system, states, system.always)
+        return portable.states(system, states, system.all_true)
 
     def _options(self) -> dict[str, Any]:
         return {"num_iter": self.num_iter, "variant": self.variant, "learnable": self.learnable}

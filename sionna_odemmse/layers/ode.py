@@ -8,25 +8,26 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sionna.phy.mapping import Constellation
 
-from .. import _checks, schedules
 from .. import circuit as circuits
-from .._registry import PACKAGE
+from .. import schedules
 from ..backend import ops
 from ..backend.ops import Tensor
+from ..backend.registry import PACKAGE
 from ..circuit import Circuit
+from ..circuit.analog import AnalogNoise
+from ..circuit.readout import LinearHardware, Readout, SaturatingHardware
 from ..core.system import System
 from ..kernels.job import Job
 from ..schedules import ExponentialSchedule, InverseSchedule, Schedule
-from ..soft.circuits import LinearHardware, Readout, SaturatingHardware
 from ..soft.equalize import Result
-from ..solvers.analog import AnalogNoise
 from ..solvers.flow_exact import ExactFlow, Flow
 from ..solvers.flow_stepped import SteppedFlow
 from ..solvers.problem import for_vectors
-from . import draws, flow_jobs
-from .base import Detection
-from .linear import LinearDetector, linear_job, starts_at_matched_filter
-from .paths import Inputs
+from ..utils import checks
+from . import draws, flow_jobs, portable
+from .dispatch import Inputs
+from .linear import LinearBase, linear_job, starts_at_matched_filter
+from .portable import Detection
 
 keras.saving.register_keras_serializable(PACKAGE)(InverseSchedule)
 keras.saving.register_keras_serializable(PACKAGE)(ExponentialSchedule)
@@ -34,7 +35,7 @@ keras.saving.register_keras_serializable(PACKAGE)(ExponentialSchedule)
 _PAPER_SCHEDULE = InverseSchedule(alpha=10.0)
 
 
-class _FlowDetector(LinearDetector):
+class _FlowDetector(LinearBase):
     schedule: Schedule | None = None
 
     def __init__(
@@ -50,17 +51,17 @@ class _FlowDetector(LinearDetector):
         **kwargs: Any,
     ) -> None:
         super().__init__(*args, **kwargs)
-        self.t = None if t is None else _checks.non_negative("t", t)
-        self.solver = _checks.choice("solver", solver, ("exact", "euler", "rk4"))
-        self.step_size = None if step_size is None else _checks.positive("step_size", step_size)
+        self.t = None if t is None else checks.non_negative("t", t)
+        self.solver = checks.choice("solver", solver, ("exact", "euler", "rk4"))
+        self.step_size = None if step_size is None else checks.positive("step_size", step_size)
         if solver == "exact" and step_size is not None:
             raise ValueError(
                 f'`step_size` is {step_size}, but solver="exact" takes no steps. Set '
                 'solver="euler" or "rk4", or leave `step_size` out.'
             )
-        self.max_iter = _checks.integer("max_iter", max_iter)
+        self.max_iter = checks.integer("max_iter", max_iter)
         self.init, self._from_matched_filter = init, starts_at_matched_filter(init)
-        self.analog_noise = _checks.non_negative("analog_noise", analog_noise)
+        self.analog_noise = checks.non_negative("analog_noise", analog_noise)
         self.circuit = None if circuit is None else circuits.checked(circuit)
         self._draws = self.analog_noise > 0 or circuits.is_random(circuit)
         if (
@@ -191,7 +192,7 @@ class _FlowDetector(LinearDetector):
         `times` may be left out when `t` and `step_size` are set, and is then every step.
         """
         ascending, order = np.unique(self._times(times), return_inverse=True)
-        system = self._system(self._prepare(y, h, s, no, prior))
+        system = self._system(self._inputs(y, h, s, no, prior))
         if (hardware := self._hardware(system, settles=False)) is not None:
             states, stable = hardware.at_times(ascending)
         else:
@@ -200,7 +201,7 @@ class _FlowDetector(LinearDetector):
             states, stable = solver.at_times(problem, ascending)
             if self.analog_noise:
                 states = states + self._analog(system).path(ascending.tolist())
-        return self._unfold_states(system, ops.gather(states, order), stable)
+        return portable.states(system, ops.gather(states, order), stable)
 
     def _times(self, times: ArrayLike | None) -> np.ndarray:
         if times is None:
@@ -211,7 +212,7 @@ class _FlowDetector(LinearDetector):
                 )
             steps = np.ceil(self.t / self.step_size - 1e-9)
             return np.minimum(np.arange(steps + 1) * self.step_size, self.t)
-        array = _checks.non_negative_array("times", times)
+        array = checks.non_negative_array("times", times)
         if array.ndim != 1 or array.size == 0:
             raise ValueError(f"`times` must be a list of times, but got shape {array.shape}.")
         return array

@@ -5,27 +5,28 @@ from typing import Any
 import keras
 from sionna.phy.mapping import Constellation
 
-from .. import _checks
-from .._registry import PACKAGE
+from ..backend.registry import PACKAGE
 from ..core.system import System
 from ..kernels.job import MAX_STREAMS, Job
 from ..solvers.doubling import Doubling
 from ..solvers.problem import LinearSolver, Regularisation
 from ..solvers.rkcd import RKCD
+from ..utils import checks
 from .linear import IterativeDetector, linear_job, starts_at_matched_filter
 
-# A `max_iter` below this is a budget, which is spent in single steps.
+# With a `max_iter` below this, the layer takes single steps instead of doubling them.
 _MIN_DOUBLING_LIMIT = 1000
 
 
 @keras.saving.register_keras_serializable(PACKAGE)
 class RKCDDetector(IterativeDetector):
-    """Linear MMSE detection by Chebyshev steps, with no inverse and no decomposition.
+    """Linear MMSE detection by Chebyshev steps, which need only matrix products.
 
     A step costs one product with HᴴH, and the steps needed grow with the square root of the
-    condition number. With the defaults, a call finds the filter of 2ᵏ steps in k doublings. The
-    first seven arguments, the inputs and the outputs are those of Sionna's ``LinearDetector``; see
-    `Detector`.
+    condition number. With the defaults, a call finds the filter of 2ᵏ steps in k doublings. With
+    `num_iter`, the CPU kernel gets the result of the steps from an eigendecomposition, so its time
+    is not theirs. The first seven arguments, the inputs and the outputs are those of Sionna's
+    ``LinearDetector``; see `Detector`.
 
     Parameters
     ----------
@@ -78,19 +79,20 @@ class RKCDDetector(IterativeDetector):
             hard_out, precision, device, num_iter=num_iter, max_iter=max_iter, eta=eta,
             soft_output=soft_output, **kwargs,
         )  # fmt: skip
-        self.damping = _checks.positive("damping", damping)
-        self.num_stages = None if num_stages is None else _checks.integer("num_stages", num_stages)
-        self.step_size = None if step_size is None else _checks.positive("step_size", step_size)
-        self.bounds = _checks.eigenvalue_bounds(bounds, ("estimate", "exact"))
+        self.damping = checks.positive("damping", damping)
+        self.num_stages = None if num_stages is None else checks.integer("num_stages", num_stages)
+        self.step_size = None if step_size is None else checks.positive("step_size", step_size)
+        self.bounds = checks.eigenvalue_bounds(bounds, ("estimate", "exact"))
         self.init, self._from_matched_filter = init, starts_at_matched_filter(init)
-        self.precondition = _checks.flag("precondition", precondition)
-        self.learnable = _checks.flag("learnable", learnable)
+        self.precondition = checks.flag("precondition", precondition)
+        self.learnable = checks.flag("learnable", learnable)
         if learnable:
             if not num_iter:
                 raise ValueError(
                     "`num_iter` must be the number of steps to learn when learnable=True, but got "
                     f"{num_iter}."
                 )
+            self._learned = ("step_weights", "momentum_weights")
             self.step_weights = self.add_weight((self.num_iter,), "ones", name="step_weights")
             self.momentum_weights = self.add_weight(
                 (self.num_iter,), "ones", name="momentum_weights"
@@ -102,7 +104,7 @@ class RKCDDetector(IterativeDetector):
         free = self.num_iter is None and self.num_stages is None and self.step_size is None
         return free and self.bounds == "estimate"
 
-    def _doubles(self, streams: int) -> bool:
+    def _uses_doubling(self, streams: int) -> bool:
         """Whether a call needs the whole filter, and no argument asks for the paper's steps."""
         whole = self.soft_output == "exact" or (
             self.soft_output == "auto" and streams <= MAX_STREAMS
@@ -111,13 +113,13 @@ class RKCDDetector(IterativeDetector):
         return whole and plain and self._adapts and self.max_iter >= _MIN_DOUBLING_LIMIT
 
     def _filter_solver(self, system: System) -> LinearSolver:
-        if self._doubles(system.streams):
+        if self._uses_doubling(system.streams):
             return Doubling(Regularisation(self.eta), self.max_iter)
         return self._solver(system)
 
     def _job(self, n: int, m: int) -> Job | None:
         eta = Regularisation(self.eta)
-        if self._doubles(n):
+        if self._uses_doubling(n):
             return linear_job(
                 "doubling", eta, precondition=True, settles=True, max_iter=self.max_iter
             )

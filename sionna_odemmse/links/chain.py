@@ -15,6 +15,7 @@ from ..backend.ops import Tensor
 from ..layers import linear
 from ..layers.base import Detector
 from .coding import CodeSize
+from .compatibility import settings_of
 from .decisions import Slicer
 
 _LLR_MAX = 20.0  # where the decoder clips its input
@@ -118,7 +119,7 @@ class Chain:
             if parameter is None or parameter.default is not parameter.empty:
                 return run(*given)
             llrs = ops.zeros([ops.dims(frames.y)[0], self._streams, self._bits], frames.no.dtype)
-        wants_logits = getattr(detector, "_output", None) == "symbol"
+        wants_logits = settings_of(detector).output == "symbol"
         return run(*given, prior=self._to_logits(llrs) if wants_logits else llrs)
 
     def receive(
@@ -147,7 +148,7 @@ class Chain:
             prior = self._soft_decoder(llr)
             # A linear detector only cancels interference by its prior, and gains from all that the
             # decoder knows. Any other would count its own LLRs twice.
-            if not isinstance(detector, linear.LinearDetector | MMSEPICDetector):
+            if not isinstance(detector, linear.LinearBase | MMSEPICDetector):
                 prior = prior - ops.clip(llr, -_LLR_MAX, _LLR_MAX)
             prior = ops.transpose(
                 ops.reshape(prior, [shape[0], n, shape[1], self._bits]), [0, 2, 1, 3]

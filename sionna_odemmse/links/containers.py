@@ -18,7 +18,7 @@ _PARTS = (("real", "imag"), ("r", "i"), ("re", "im"))
 _COMPRESSED = 15  # MATLAB's miCOMPRESSED
 
 
-class Refusal(ValueError):
+class FileProblem(ValueError):
     """A cause that is already put in words."""
 
 
@@ -32,7 +32,7 @@ class Variable(NamedTuple):
 
 def check_size(name: str, size: int) -> None:
     if size > MAX_BYTES:
-        raise Refusal(
+        raise FileProblem(
             f"{name or 'its array'} takes {size / 2**30:.1f} GiB, but the limit is "
             f"{MAX_BYTES / 2**30:g} GiB. Save fewer samples."
         )
@@ -151,7 +151,7 @@ def variables(path: Path, wanted: Callable[[str], bool]) -> Iterator[list[Variab
         with zipfile.ZipFile(path) as archive:
             members = [x for x in archive.infolist() if x.filename.endswith(".npy")]
             if any(x.filename.endswith(".pkl") for x in archive.infolist()):
-                raise Refusal(PICKLED)
+                raise FileProblem(PICKLED)
             yield [
                 _npy(x.filename[:-4], functools.partial(archive.open, x), x.file_size)
                 for x in members
@@ -162,11 +162,11 @@ def variables(path: Path, wanted: Callable[[str], bool]) -> Iterator[list[Variab
     elif head[124:] in (b"\x00\x01IM", b"\x01\x00MI"):
         yield _mat5(path, wanted)
     elif head.startswith(b"\x80"):
-        raise Refusal(PICKLED)
+        raise FileProblem(PICKLED)
     elif len(head) < 128 and b"MATLAB"[: len(head)] == head[:6]:
         raise EOFError(f"it has only {len(head)} bytes")
     else:
-        raise Refusal(
+        raise FileProblem(
             "it is no .npy, .npz, HDF5 or MATLAB (v5 or v7.3) file. Save it as one of those."
         )
 

@@ -4,47 +4,11 @@ from typing import Any
 
 import numpy as np
 from sionna.phy.mapping import Constellation, SymbolLogits2LLRs
-from sionna.phy.mimo import EPDetector, KBestDetector
 
 from ..backend import ops
 from ..backend.ops import Tensor
 from ..core.alphabet import bit_table
 from ..layers.demapping import Demapping
-
-
-def check_detector(detector: Any, points: Constellation, precision: str, soft: bool) -> None:
-    """Refuse a detector that is known not to fit the link. Sionna's keep their settings private."""
-    if not callable(detector) or isinstance(detector, type):
-        raise TypeError(
-            '`detector` must be a detector instance, such as RKCDDetector("bit", '
-            f"num_bits_per_symbol=4), but got {detector!r}."
-        )
-    own, bits = getattr(detector, "_constellation", None), None
-    if isinstance(own, Constellation):
-        bits = own.num_bits_per_symbol
-    elif isinstance(detector, EPDetector | KBestDetector):  # which may count one real axis
-        bits = detector._num_bits_per_symbol * (1 + getattr(detector, "_use_real_rep", True))
-    if bits is not None and int(bits) != points.num_bits_per_symbol:
-        raise ValueError(
-            f"`detector` is for {int(bits)} bits per symbol, but the link sends "
-            f"{points.num_bits_per_symbol}. Give both the same `num_bits_per_symbol`."
-        )
-    if isinstance(own, Constellation) and not np.allclose(
-        ops.to_numpy(own()), ops.to_numpy(points()), atol=1e-5
-    ):
-        raise ValueError(
-            "`detector` has other constellation points than the link. Give both the same "
-            "`constellation_type` or `constellation`."
-        )
-    if getattr(detector, "precision", precision) != precision:
-        raise ValueError(
-            f"`detector` has {detector.precision} precision, but the link has {precision}. Leave "
-            "the link's `precision` out."
-        )
-    if soft and getattr(detector, "_hard_out", False):
-        raise ValueError(
-            "`detector` must have hard_out=False on a coded link, to feed the decoder."
-        )
 
 
 class Slicer:

@@ -11,9 +11,9 @@ from pathlib import Path
 
 import numpy as np
 
-from .. import _checks
+from ..utils import checks
 from . import containers, models
-from .containers import Refusal, Variable
+from .containers import FileProblem, Variable
 
 _AXES = ("sample", "antenna", "stream", "part")
 _LISTED = 12  # variables in a message
@@ -23,7 +23,7 @@ def _checked_axes(axes: str | Sequence[str] | None) -> list[str] | None:
     if axes is None:
         return None
     words = re.split(r"[\s,;]+", axes.strip()) if isinstance(axes, str) else axes
-    names = [_checks.choice("axes", str(x).strip().lower().removesuffix("s"), _AXES) for x in words]
+    names = [checks.choice("axes", str(x).strip().lower().removesuffix("s"), _AXES) for x in words]
     if names.count("antenna") != 1 or names.count("stream") != 1 or names.count("part") > 1:
         raise ValueError(
             "`axes` must name antenna and stream once each, part at most once, and any number of "
@@ -53,7 +53,7 @@ def _choose(variables: list[Variable], key: str | None, axes: list[str] | None) 
     if key is not None:
         found = [x for x in found if f"/{_plain(x.name)}".endswith(f"/{_plain(key)}")]
         if not found:
-            raise Refusal(f"`key` {key!r} is not in it. It holds {_listing(variables)}.")
+            raise FileProblem(f"`key` {key!r} is not in it. It holds {_listing(variables)}.")
         preferences = [lambda x: _plain(x.name) == _plain(key), lambda x: x.name == key]
     else:
         kind = "real" if axes and "part" in axes else "complex"
@@ -69,11 +69,11 @@ def _choose(variables: list[Variable], key: str | None, axes: list[str] | None) 
     for preference in preferences:
         found = [x for x in found if preference(x)] or found
     if len(found) > 1:
-        raise Refusal(f"it holds several candidates: {_listing(found)}. Choose one with `key`.")
+        raise FileProblem(f"it holds several candidates: {_listing(found)}. Choose one with `key`.")
     if found and found[0].kind == "pickled":
-        raise Refusal(containers.PICKLED)
+        raise FileProblem(containers.PICKLED)
     if not found or found[0].kind not in ("complex", "real"):
-        raise Refusal(f"it holds no numeric array, but {_listing(found)}.")
+        raise FileProblem(f"it holds no numeric array, but {_listing(found)}.")
     return found[0]
 
 
@@ -81,15 +81,17 @@ def _arranged(variable: Variable, axes: list[str] | None) -> np.ndarray:
     subject = f"{variable.name or 'its array'} is {variable.kind}, of shape {variable.shape}"
     if axes is None or not _fits(variable, axes):
         example = ["sample"] * (len(variable.shape) - 2) + ["antenna", "stream"]
-        raise Refusal(
+        raise FileProblem(
             f"{subject}. Name each of those axes, in that order, with `axes`: for example "
             f"{','.join(example)}. The name for real and imaginary parts is part."
         )
     shape = variable.shape + (1,) * (len(axes) - len(variable.shape))
     if "part" in axes and (variable.kind != "real" or shape[axes.index("part")] != 2):
-        raise Refusal(f"{subject}, but part in `axes` needs a real array, and an axis of size 2.")
+        raise FileProblem(
+            f"{subject}, but part in `axes` needs a real array, and an axis of size 2."
+        )
     if 0 in shape:
-        raise Refusal(f"{subject}, and so empty.")
+        raise FileProblem(f"{subject}, and so empty.")
     order = sorted(range(len(axes)), key=lambda axis: _AXES.index(axes[axis]))
     array = variable.read().reshape(shape).transpose(order)
     if "part" in axes:
@@ -124,7 +126,7 @@ def load_channels(
     try:
         with containers.variables(file, wanted) as variables:
             array = _arranged(_choose(variables, key, names), names)
-    except Refusal as error:
+    except FileProblem as error:
         raise ValueError(f"{file}: {error}") from None
     except PermissionError:
         raise

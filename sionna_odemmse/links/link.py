@@ -8,13 +8,13 @@ import numpy as np
 from sionna.phy import Block
 from sionna.phy.mapping import Constellation
 
-from .. import _checks
 from ..backend import ops
 from ..backend.ops import Tensor
 from ..layers.constellations import make_constellation
+from ..utils import checks
 from . import coding, fading, models
 from .chain import Chain, prior_parameter
-from .decisions import check_detector
+from .compatibility import check_detector
 
 
 class MIMOLink(Block):
@@ -79,10 +79,10 @@ class MIMOLink(Block):
         super().__init__(precision=precision)
         precision = self.precision
         n, m = (
-            _checks.integer("num_streams", num_streams),
-            _checks.integer("num_rx_ant", num_rx_ant),
+            checks.integer("num_streams", num_streams),
+            checks.integer("num_rx_ant", num_rx_ant),
         )
-        self._errors = _checks.choice("errors", errors, ("bit", "symbol"))
+        self._errors = checks.choice("errors", errors, ("bit", "symbol"))
         points = make_constellation(
             constellation_type, num_bits_per_symbol, constellation, precision
         )

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks
+from ..utils import checks
 
 CELLS = ("umi", "uma")
 CDL = tuple(f"cdl-{letter}" for letter in "abcde")
@@ -36,7 +36,7 @@ class Model:
         stored = str(name).startswith(STORED)
         if not stored:
             name = str(name).lower()
-            name = _checks.choice("channel", "cdl-c" if name == "cdl" else name, NAMES)
+            name = checks.choice("channel", "cdl-c" if name == "cdl" else name, NAMES)
         owners = {"tx_corr": ("kronecker",), "rx_corr": ("kronecker",), "k_factor_db": ("rician",)}
         for option, names in {**owners, "angles": ARRAYS}.items():
             unset = given[option] is None or (option in sides and not given[option])
@@ -46,24 +46,24 @@ class Model:
                 )
         if name == "kronecker" and set(sides.values()) == {None}:
             sides = dict.fromkeys(sides, KRONECKER_DEFAULT)
-        tx, rx = (_checks.correlation(side, value or 0) for side, value in sides.items())
+        tx, rx = (checks.correlation(side, value or 0) for side, value in sides.items())
         k, angles = given["k_factor_db"], given["angles"]
         if name == "rician":
-            k = _checks.between("k_factor_db", RICIAN_DEFAULT_DB if k is None else k, -100, 100)
+            k = checks.between("k_factor_db", RICIAN_DEFAULT_DB if k is None else k, -100, 100)
         if angles is not None:
-            angles = tuple(_checks.real("angles", x) for x in np.ravel(angles))
+            angles = tuple(checks.real("angles", x) for x in np.ravel(angles))
             if len(angles) != streams:
                 raise ValueError(
                     f"`angles` must hold one angle in degrees for each of the {streams} streams, "
                     f"but has {len(angles)}."
                 )
-        error = _checks.non_negative("csi_error", given["csi_error"])
+        error = checks.non_negative("csi_error", given["csi_error"])
         if error >= 1:
             raise ValueError(
                 f"`csi_error` is a share of the channel's power and must be below 1, but got "
                 f"{error:g}. Write −20 dB as 0.01."
             )
-        if not _checks.flag("normalize", given["normalize"]) and not stored:
+        if not checks.flag("normalize", given["normalize"]) and not stored:
             raise ValueError("`normalize` applies only to channels of your own. Leave it out.")
         if error and not given["normalize"]:
             raise ValueError("`csi_error` needs channels of unit power. Leave `normalize` on.")

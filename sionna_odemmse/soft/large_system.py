@@ -33,17 +33,17 @@ def predict(system: System) -> Prediction:
         excess = z + share * z * ops.sum(load, -1, keepdims=True) - 1
         z = z - excess / (1 + share * ops.sum(load * (1 - z * load), -1, keepdims=True))
 
-    inverse = ops.keep(system.heard, 1 / (power + negligible(power)))
+    inverse = ops.keep(system.active, 1 / (power + negligible(power)))
     weights = ops.stack([1 / (noise + z * power), inverse], 1)
     sums = ops.matmul(weights, system.coupling) * inverse[:, None, :]
     sinr = power / (noise * (1 + sums[:, 0]))
 
     # With independent entries each m·|ρᵢⱼ|² is about exponential with mean 1. Test their mean,
     # for correlation, and each stream's, for near-duplicates, at six and eight deviations.
-    heard = ops.maximum(ops.sum(ops.cast(system.heard, power.dtype), -1), 2)
-    relative = sums[:, 1] * m / (heard[:, None] - 1)
-    pairs = heard * (heard - 1) / 2
-    trusted = (ops.sum(relative, -1) / heard < 1 + 6 * ops.rsqrt(pairs)) & (
-        ops.max(relative, -1) < 1 + 8 * ops.rsqrt(heard - 1)
+    active = ops.maximum(ops.sum(ops.cast(system.active, power.dtype), -1), 2)
+    relative = sums[:, 1] * m / (active[:, None] - 1)
+    pairs = active * (active - 1) / 2
+    trusted = (ops.sum(relative, -1) / active < 1 + 6 * ops.rsqrt(pairs)) & (
+        ops.max(relative, -1) < 1 + 8 * ops.rsqrt(active - 1)
     )
     return Prediction(sinr, trusted)

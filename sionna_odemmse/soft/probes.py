@@ -32,9 +32,11 @@ def transmit(system: System) -> tuple[Tensor, Tensor]:
     return symbols, signal + ops.times(matched, deviation[:, None, None])
 
 
-def _mean(x: Tensor, heard: Tensor) -> Tensor:
-    count = ops.sum(ops.cast(heard, ops.real(x).dtype), -1, keepdims=True)
-    return ops.sum(ops.keep(heard, x), -1, keepdims=True) / ops.cast(ops.maximum(count, 1), x.dtype)
+def _mean(x: Tensor, active: Tensor) -> Tensor:
+    count = ops.sum(ops.cast(active, ops.real(x).dtype), -1, keepdims=True)
+    return ops.sum(ops.keep(active, x), -1, keepdims=True) / ops.cast(
+        ops.maximum(count, 1), x.dtype
+    )
 
 
 def _log(x: Tensor) -> Tensor:
@@ -46,11 +48,11 @@ def _log_mean_bias(samples: int) -> float:
     return float(special.digamma(samples) - np.log(samples))
 
 
-def _shrink(measured: Tensor, model: Tensor, noise: Tensor | float, heard: Tensor) -> Tensor:
+def _shrink(measured: Tensor, model: Tensor, noise: Tensor | float, active: Tensor) -> Tensor:
     """A positive quantity, from logarithms of its measurement and of a model of its shape."""
     gap = measured - model
-    offset = _mean(gap, heard)
-    prior = ops.maximum(_mean((gap - offset) ** 2 - noise, heard), 0)
+    offset = _mean(gap, active)
+    prior = ops.maximum(_mean((gap - offset) ** 2 - noise, active), 0)
     trust = prior / (prior + noise)
     return ops.exp(model + offset + trust * (gap - offset) + trust * noise / 2)
 
@@ -63,29 +65,29 @@ def of_mmse(system: System, symbols: Tensor, x: Tensor, sinr: Tensor) -> Quality
     random = 1 - (sinr / (1 + sinr)) ** 2
     measured = error - power - _log_mean_bias(COUNT) * (1 - random)
     noise = float(special.polygamma(1, COUNT)) * (1 + random)
-    no_eff = _shrink(measured, -_log(sinr), noise, system.heard)
-    return Quality.of_mmse(ops.keep(system.heard, 1 / (no_eff + negligible(no_eff) ** 2)))
+    no_eff = _shrink(measured, -_log(sinr), noise, system.active)
+    return Quality.of_mmse(ops.keep(system.active, 1 / (no_eff + negligible(no_eff) ** 2)))
 
 
 def of_any(system: System, symbols: Tensor, x: Tensor, sinr: Tensor) -> Quality:
     """For any linear estimate, whose gain must be measured as well."""
-    heard, model = system.heard, Quality.of_mmse(sinr)
+    active, model = system.active, Quality.of_mmse(sinr)
     gain = ops.mean(x * ops.conj(symbols), 1)
     scatter = ops.sum(ops.abs2(x - gain[:, None] * symbols), 1) / (COUNT - 1)
     variance = _shrink(
         _log(scatter) - _log_mean_bias(COUNT - 1),
         _log(model.variance[:, 0]),
         float(special.polygamma(1, COUNT - 1)),
-        heard,
+        active,
     )
     tiny = negligible(variance)
     shape = model.gain[:, 0]
     fitted = shape * ops.to_complex(
-        _mean(ops.real(gain), heard) / (_mean(ops.real(shape), heard) + tiny)
+        _mean(ops.real(gain), active) / (_mean(ops.real(shape), active) + tiny)
     )
     noise = variance / COUNT
     # In units of the measurement's own variance, so that the streams are comparable.
-    prior = ops.maximum(_mean(ops.abs2(gain - fitted) / (noise + tiny**2), heard) - 1, 0)
+    prior = ops.maximum(_mean(ops.abs2(gain - fitted) / (noise + tiny**2), active) - 1, 0)
     trust = prior / (prior + 1)
     gain = fitted + ops.times(gain - fitted, trust)
-    return Quality(ops.keep(heard, gain)[:, None], (variance + trust * noise)[:, None])
+    return Quality(ops.keep(active, gain)[:, None], (variance + trust * noise)[:, None])

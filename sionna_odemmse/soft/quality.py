@@ -37,24 +37,24 @@ def exact(system: System, columns: Tensor) -> Quality:
 def unbiased(x: Tensor, quality: Quality) -> tuple[Tensor, Tensor]:
     """x_hat [C, K, n] and no_eff [C, 1, n].
 
-    A stream that is not heard gets x_hat = 0 and a huge finite variance, so LLRs of 0.
+    A stream that does not arrive gets x_hat = 0 and a huge finite variance, so LLRs of 0.
     """
     tiny = negligible(quality.variance)
     size = ops.stop_gradient(ops.abs(quality.gain))
-    heard = (size > tiny) & (ops.sqrt(quality.variance * tiny) < size)
-    inverse = ops.keep(heard, 1 / ops.keep(heard, quality.gain, 1))
+    active = (size > tiny) & (ops.sqrt(quality.variance * tiny) < size)
+    inverse = ops.keep(active, 1 / ops.keep(active, quality.gain, 1))
     no_eff = quality.variance * ops.abs2(inverse) + (4 * ops.epsilon(x)) ** 2
-    return x * inverse, ops.keep(heard, no_eff, 1 / tiny)
+    return x * inverse, ops.keep(active, no_eff, 1 / tiny)
 
 
-def silent_slope(system: System, x: Tensor, no_eff: Tensor) -> Tensor:
+def silent_stream_gradient(system: System, x: Tensor, no_eff: Tensor) -> Tensor:
     """Zeros [C, K, n] to add to x_hat, which give the LLRs of a silent stream their gradient.
 
     As its column h fades, x_hat and no_eff diverge. But an LLR needs only their ratio, which tends
     to hᴴ(y − Hx)/σ². Without that slope, training could never switch a stream on again.
     """
     silent = no_eff >= 0.5 / negligible(no_eff)
-    misfit, _ = system.misfit(x)
+    residual, _ = system.residual(x)
     noise = ops.maximum(system.noise, ops.epsilon(x))[:, None, None]
     factor = ops.stop_gradient(ops.keep(silent, no_eff / noise))
-    return ops.times(misfit - ops.stop_gradient(misfit), factor)
+    return ops.times(residual - ops.stop_gradient(residual), factor)

@@ -3,9 +3,9 @@
 import math
 from typing import NamedTuple
 
-from .._numerics import MAX_GUESSED_CONDITION
 from ..backend import ops
 from ..backend.ops import Tensor
+from ..utils.numerics import MAX_GUESSED_CONDITION
 from .problem import Matrix
 
 _TINY = 1e-30  # keeps roots differentiable when the matrix is a multiple of the identity
@@ -32,7 +32,7 @@ class Moments(NamedTuple):
         variance = ops.mean(coupled + (entries - centre[:, None]) ** 2, -1)
         return cls(centre, ops.sqrt(variance + _TINY), system.streams)
 
-    def reach(self) -> Tensor:
+    def radius(self) -> Tensor:
         """No eigenvalue is further than this from the centre (Samuelson's inequality)."""
         return self.spread * math.sqrt(self.streams - 1)
 
@@ -63,9 +63,9 @@ def certain(matrix: Matrix) -> Bounds:
     power = ops.times(ops.complex(real, imag), 1 / unit[:, None, None])
     for _ in range(2):
         power = ops.gram(power)
-    reach = unit * (ops.sum(ops.abs2(power), [1, 2]) + _TINY) ** (1 / 8)
-    reach = ops.minimum(reach, moments.reach())
-    return _with_guessed_low(matrix, moments, moments.centre + reach, reach)
+    radius = unit * (ops.sum(ops.abs2(power), [1, 2]) + _TINY) ** (1 / 8)
+    radius = ops.minimum(radius, moments.radius())
+    return _with_guessed_low(matrix, moments, moments.centre + radius, radius)
 
 
 def likely(matrix: Matrix, moments: Moments) -> Bounds:
@@ -74,22 +74,22 @@ def likely(matrix: Matrix, moments: Moments) -> Bounds:
     The upper one is the edge of a Marchenko–Pastur law with these moments.
     """
     edge = 1.03 * (moments.centre + moments.spread) ** 2 / moments.centre
-    high = ops.minimum(edge, moments.centre + moments.reach())
-    return _with_guessed_low(matrix, moments, high, moments.reach())
+    high = ops.minimum(edge, moments.centre + moments.radius())
+    return _with_guessed_low(matrix, moments, high, moments.radius())
 
 
 def from_moments(matrix: Matrix, moments: Moments) -> Bounds:
     """A guessed lower bound and a proven, if loose, upper bound."""
-    return _with_guessed_low(matrix, moments, moments.centre + moments.reach(), moments.reach())
+    return _with_guessed_low(matrix, moments, moments.centre + moments.radius(), moments.radius())
 
 
-def _with_guessed_low(matrix: Matrix, moments: Moments, high: Tensor, reach: Tensor) -> Bounds:
+def _with_guessed_low(matrix: Matrix, moments: Moments, high: Tensor, radius: Tensor) -> Bounds:
     # The edges of the Marchenko–Pastur law of load β multiply to (1 − β)²·centre². Exponential
     # correlation widens the spectrum, but roughly keeps that product.
     load = min((moments.streams - 1) / matrix.system.antennas, 1)
     load = ops.minimum((moments.spread / moments.centre) ** 2, load)
     guess = matrix.lowest() + ((1 - load) * moments.centre) ** 2 / high
-    low = ops.maximum(ops.maximum(guess, moments.centre - reach), high / MAX_GUESSED_CONDITION)
+    low = ops.maximum(ops.maximum(guess, moments.centre - radius), high / MAX_GUESSED_CONDITION)
     return Bounds(ops.minimum(low, moments.centre), high)
 
 
@@ -97,7 +97,7 @@ def check_stability(matrix: Matrix, limit: Tensor, remedy: str) -> Tensor:
     """[C]: whether no eigenvalue exceeds `limit`, above which the user's settings diverge."""
     matrix, limit = matrix.detached(), ops.stop_gradient(limit)
     moments = Moments.of(matrix)
-    proven = ops.stop_gradient(moments.centre + moments.reach())
+    proven = ops.stop_gradient(moments.centre + moments.radius())
     largest = ops.cond(ops.all(proven <= limit), lambda: proven, lambda: exact(matrix).high)
     stable = largest <= limit * (1 + 8 * ops.epsilon(limit))
     return ops.require(

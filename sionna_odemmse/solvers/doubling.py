@@ -12,26 +12,26 @@ rounding of those before it.
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from .._numerics import CYCLE_END, LEFT_BEHIND, MAX_DOUBLINGS, RESTART
 from ..backend import ops
 from ..backend.ops import Tensor
 from ..core.system import System
+from ..utils.numerics import CYCLE_END, MAX_DOUBLINGS, RESTART_BOUND, UNSOLVED_RESIDUAL
 from . import bounds
 from .problem import Matrix, Problem, Regularisation, Solution, filter_threshold
 
 
 class _State(NamedTuple):
     x: Tensor
-    edge: Tensor  # ρ, which rests on a guess of the least eigenvalue
-    sure: Tensor  # what the least eigenvalue of A·X is proven to be above
+    assumed: Tensor  # ρ, which rests on a guess of the least eigenvalue
+    proven: Tensor  # what the least eigenvalue of A·X is proven to be above
     steps: Tensor  # the stages of the same polynomial
-    active: Tensor
+    running: Tensor
 
 
 def _inverse(matrix: Matrix) -> _State:
     """The inverse of the scaled matrix.
 
-    It ends on `sure`, not on the residual, which rounding keeps from falling if A is nearly
+    It ends on `proven`, not on the residual, which rounding keeps from falling if A is nearly
     singular.
     """
     system, a, moments = matrix.system, matrix.dense(), bounds.Moments.of(matrix)
@@ -39,29 +39,34 @@ def _inverse(matrix: Matrix) -> _State:
 
     def double(k: Tensor, state: _State) -> _State:
         residual = identity - ops.matmul(a, state.x)
-        misfit = ops.sum(ops.abs2(residual), [1, 2])
-        sure = ops.maximum(state.sure, 1 - ops.sqrt(misfit))
-        # An edge below the product's rounding could turn an eigenvalue negative.
-        safe = ops.maximum(system.rounding * ops.sum(ops.real(ops.diagonal(state.x)), -1), RESTART)
-        stuck = (state.edge > CYCLE_END) & (misfit > LEFT_BEHIND)
-        edge = ops.clip(ops.where(stuck, ops.minimum(safe, state.edge), state.edge), sure, 1)
-        gain = 2 / (1 + (2 - edge) * edge)
+        residual_norm2 = ops.sum(ops.abs2(residual), [1, 2])
+        proven = ops.maximum(state.proven, 1 - ops.sqrt(residual_norm2))
+        # If an eigenvalue is below the assumed lower bound, restart with a smaller bound. One
+        # below the product's rounding could turn an eigenvalue negative.
+        safe = ops.maximum(
+            system.rounding * ops.sum(ops.real(ops.diagonal(state.x)), -1), RESTART_BOUND
+        )
+        bound_too_high = (state.assumed > CYCLE_END) & (residual_norm2 > UNSOLVED_RESIDUAL)
+        assumed = ops.clip(
+            ops.where(bound_too_high, ops.minimum(safe, state.assumed), state.assumed), proven, 1
+        )
+        gain = 2 / (1 + (2 - assumed) * assumed)
         x = ops.times(state.x + ops.matmul(state.x, residual), gain[:, None, None])
         return _State(
-            ops.where(state.active[:, None, None], x, state.x),
-            gain * (2 - edge) * edge,
-            gain * (2 - sure) * sure,
-            ops.where(state.active, 2 * state.steps, state.steps),
-            state.active & ((1 - sure) ** 4 > threshold),
+            ops.where(state.running[:, None, None], x, state.x),
+            gain * (2 - assumed) * assumed,
+            gain * (2 - proven) * proven,
+            ops.where(state.running, 2 * state.steps, state.steps),
+            state.running & ((1 - proven) ** 4 > threshold),
         )
 
     low, high = bounds.from_moments(matrix, moments)
     size = 2 / (low + high)
     # Half of `lowest` allows for the rounding of G.
-    sure = ops.maximum(matrix.lowest() / 2, moments.centre - moments.reach())
+    proven = ops.maximum(matrix.lowest() / 2, moments.centre - moments.radius())
     x = ops.times(identity, size[:, None, None])
-    first = _State(x, low * size, sure * size, ops.ones_like(size), system.always)
-    return ops.loop(double, first, MAX_DOUBLINGS, lambda _, state: ops.any(state.active))[1]
+    first = _State(x, low * size, proven * size, ops.ones_like(size), system.all_true)
+    return ops.loop(double, first, MAX_DOUBLINGS, lambda _, state: ops.any(state.running))[1]
 
 
 @dataclass(frozen=True)
@@ -84,4 +89,4 @@ class Doubling:
 
         steps = ops.cast(ops.minimum(found.steps, min(self.max_iter, 2**30)), ops.int32)
         x = problem.with_gradient(inverse(problem.rhs), inverse)
-        return Solution(x, steps, ~found.active, matrix.system.always)
+        return Solution(x, steps, ~found.running, matrix.system.all_true)

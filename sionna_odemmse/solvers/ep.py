@@ -12,14 +12,14 @@ from .messages import CONSTANTS, Cavity, MessagePassing, Sites, solve
 from .mixture import Belief
 
 # A new site gets the share LEAST_DAMPING + EXTRA_DAMPING·min(old precision / new precision, 1), so
-# only one that claims much more than before is held back. The two were tuned on the cells of
-# `python -m benchmarks ep`, where a fixed 0.1 lost up to 10 % more codewords than Sionna's EP.
+# only one that claims much more than before is held back. The two are empirical. On the cells
+# of `python -m benchmarks ep`, a fixed 0.1 lost up to 10 % more codewords than Sionna's EP.
 LEAST_DAMPING, EXTRA_DAMPING = 0.04, 0.4
 # Below this ratio of the new precision to the old, the share fades to the 0 that a negative one
 # gets, so that rounding cannot decide between two results. It is a guard, not a fit.
 FADE = 0.1
 LEAST_VARIANCE = 2e-6  # of the posterior: the floor of Sionna's EP, 1e-6 for each real dimension
-FIRST_SHARE, LAST_SHARE = 0.5, 0.5  # see `mixture.answer`; tuned on the same cells
+FIRST_SHARE, LAST_SHARE = 0.5, 0.5  # see `mixture.result`; empirical, and held to the same cells
 
 
 class EP(MessagePassing):
@@ -44,8 +44,8 @@ class EP(MessagePassing):
         return sites, self._linear(sites)
 
     def _linear(self, sites: Sites) -> Cavity:
-        gradient, misfit = self._system.misfit(join(sites.mean))
-        found = solve(self._gram, self._noise, real_rows(gradient), misfit, flat(sites.variance))
+        gradient, residual = self._system.residual(join(sites.mean))
+        found = solve(self._gram, self._noise, real_rows(gradient), residual, flat(sites.variance))
         change, tau, amplification = map(pairs, found[:3])
         return Cavity(sites.mean + change, tau, amplification, found.evidence)
 

@@ -4,12 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .. import quadrature
 from ..backend import ops
 from ..backend.ops import Tensor
 from ..core.spectrum import Spectrum
 from ..core.system import System, raised
-from ..schedules import Schedule, final_excess
+from ..schedules import Schedule, final_excess, quadrature
 from .problem import Matrix, Problem, Regularisation, Solution, solved_by
 
 
@@ -109,7 +108,7 @@ class ExactFlow:
 
     def solve(self, problem: Problem) -> Solution:
         matrix = problem.matrix
-        stable = matrix.system.always
+        stable = matrix.system.all_true
         none = ops.zeros_like(stable, ops.int32)
         if self.flow.t is not None:
             x = Modes(self.flow, matrix.system).solution(problem.rhs, self.flow.t)
@@ -124,4 +123,4 @@ class ExactFlow:
         """The states [T, C, K, n] at ascending times, and `stable`."""
         modes = Modes(self.flow, problem.matrix.system)
         states = ops.stack([modes.solution(problem.rhs, float(t)) for t in times])
-        return states, problem.matrix.system.always
+        return states, problem.matrix.system.all_true

@@ -14,8 +14,7 @@ import numpy as np
 from ..backend import ops
 from ..backend.ops import Tensor
 from ..core.operator import Operator, pack, unpack
-from ..core.storage import Draw
-from ..core.system import System
+from ..core.system import Draw, System
 from . import bounds
 from .flow_exact import Flow
 from .iterative import Iterative
@@ -56,7 +55,7 @@ class _State(NamedTuple):
     residual: Tensor
 
 
-class _Clock:
+class _ScheduleIntegral:
     """The transient's integral, interpolated in a table because a schedule is written in NumPy."""
 
     def __init__(self, knots: np.ndarray, values: np.ndarray) -> None:
@@ -76,7 +75,11 @@ class _Stepper:
     def __init__(self, solver: "SteppedFlow", times: np.ndarray | None = None) -> None:
         self._solver, self._times = solver, times
         self.max_steps = solver.max_steps(times)
-        self._clock = None if solver.flow.schedule is None else _Clock(*solver.clock_table(times))
+        self._integral = (
+            None
+            if solver.flow.schedule is None
+            else _ScheduleIntegral(*solver.schedule_table(times))
+        )
 
     def start(self, problem: Problem) -> tuple[_Plan, _State]:
         matrix = problem.matrix
@@ -98,7 +101,7 @@ class _Stepper:
             return solver.step_size * ops.ones_like(scale), stable
         fastest = ops.stop_gradient(ops.cast(bounds.certain(matrix).high, ops.float64)) * scale
         if self._times is None:
-            return SETTLING[solver.scheme] / fastest, matrix.system.always
+            return SETTLING[solver.scheme] / fastest, matrix.system.all_true
         span = float(self._times[-1]) or 1e-30
         box = solver.saturation
         finer = _FINER if box is not None and (box.fine or box.analog_noise) else 1
@@ -131,12 +134,12 @@ class _Stepper:
         if box is None or not box.analog_noise:
             return self._drift(plan, state, t, step)
 
-        def kicked(state: _State) -> _State:
+        def with_noise(state: _State) -> _State:
             """Half of the step's noise comes before it, and half after."""
             size = ops.cast(ops.sqrt(box.analog_noise * step / 2), state.x.dtype)[:, None, None]
             return self._state(plan, state.x + size * pack(box.draw(ops.dims(unpack(state.x)))))
 
-        return kicked(self._drift(plan, kicked(state), t, step))
+        return with_noise(self._drift(plan, with_noise(state), t, step))
 
     def _drift(self, plan: _Plan, state: _State, t: Tensor, step: Tensor) -> _State:
         x, k1 = state.x, state.r
@@ -145,9 +148,9 @@ class _Stepper:
             return ops.cast(value, x.dtype)[:, None, None]
 
         def decay(start: Tensor, end: Tensor) -> Tensor | float:
-            if self._clock is None:
+            if self._integral is None:
                 return 1.0
-            return factor(ops.exp(self._clock(start) - self._clock(end)))
+            return factor(ops.exp(self._integral(start) - self._integral(end)))
 
         def slope(at: Tensor) -> Tensor:
             return plan.rhs - plan.operator(self._limited(at))
@@ -161,15 +164,15 @@ class _Stepper:
         k4 = slope(late * (early * x + h * k3))
         return self._state(plan, late * (early * (x + h / 6 * k1) + h / 3 * (k2 + k3)) + h / 6 * k4)
 
-    def step(self, plan: _Plan, state: _State, k: Tensor, active: Tensor) -> _State:
+    def step(self, plan: _Plan, state: _State, k: Tensor, running: Tensor) -> _State:
         t = ops.cast(k, ops.float64) * plan.step
-        return self.advance(plan, state, t, ops.keep(active, plan.step))
+        return self.advance(plan, state, t, ops.keep(running, plan.step))
 
     def read(self, state: _State) -> Tensor:
         return unpack(state.x)
 
 
-class _Walk(NamedTuple):
+class _Progress(NamedTuple):
     state: _State  # on the grid of whole steps
     done: Tensor  # [C], the whole steps taken
     x: Tensor  # at the last read-out time
@@ -204,7 +207,7 @@ class SteppedFlow:
             return self.max_iter
         return math.floor(times[-1] / self.step_size + SNAP)
 
-    def clock_table(self, times: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    def schedule_table(self, times: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         """Knots, and the transient's integral up to each.
 
         They include every half step of a given size. Steps that depend on the channel fall between.
@@ -222,39 +225,41 @@ class SteppedFlow:
             settling = Iterative(_Stepper(self), self.regularisation, False, None, self.max_iter)
             return settling.solve(problem)
         stepper = _Stepper(self, np.array([self.flow.t]))
-        plan, walk = _set_out(stepper, problem)
-        walk = _walk_to(stepper, plan, walk, ops.constant(self.flow.t, ops.float64))
-        steps = ops.cast(walk.done, ops.int32) + ops.cast(walk.partial, ops.int32)
-        return Solution(walk.x, steps, solved_by(problem, walk.x), plan.stable)
+        plan, progress = _start(stepper, problem)
+        progress = _advance_to(stepper, plan, progress, ops.constant(self.flow.t, ops.float64))
+        steps = ops.cast(progress.done, ops.int32) + ops.cast(progress.partial, ops.int32)
+        return Solution(progress.x, steps, solved_by(problem, progress.x), plan.stable)
 
     def at_times(self, problem: Problem, times: np.ndarray) -> tuple[Tensor, Tensor]:
         """The states [T, C, K, n] at ascending times, and `stable`."""
         stepper, table = _Stepper(self, times), ops.constant(times, ops.float64)
-        plan, walk = _set_out(stepper, problem)
+        plan, progress = _start(stepper, problem)
         states = ops.record(
-            lambda k, now: _walk_to(stepper, plan, now, ops.gather(table, k)),
-            walk,
+            lambda k, now: _advance_to(stepper, plan, now, ops.gather(table, k)),
+            progress,
             len(times),
             lambda now: now.x,
         )
         return states[1:], plan.stable
 
 
-def _set_out(stepper: _Stepper, problem: Problem) -> tuple[_Plan, _Walk]:
+def _start(stepper: _Stepper, problem: Problem) -> tuple[_Plan, _Progress]:
     plan, state = stepper.start(problem)
-    return plan, _Walk(state, ops.zeros_like(plan.step), stepper.read(state), plan.stable)
+    return plan, _Progress(state, ops.zeros_like(plan.step), stepper.read(state), plan.stable)
 
 
-def _walk_to(stepper: _Stepper, plan: _Plan, walk: _Walk, t: Tensor) -> _Walk:
+def _advance_to(stepper: _Stepper, plan: _Plan, progress: _Progress, t: Tensor) -> _Progress:
     goal = ops.keep(plan.stable, ops.floor(t / plan.step + SNAP))
-    remaining = ops.cast(goal - walk.done, ops.int32)
+    remaining = ops.cast(goal - progress.done, ops.int32)
 
     def step(k: Tensor, state: _State) -> _State:
-        now = (walk.done + ops.cast(k, ops.float64)) * plan.step
+        now = (progress.done + ops.cast(k, ops.float64)) * plan.step
         return stepper.advance(plan, state, now, ops.keep(k < remaining, plan.step))
 
-    _, state = ops.loop(step, walk.state, stepper.max_steps, lambda k, _: ops.any(k < remaining))
+    _, state = ops.loop(
+        step, progress.state, stepper.max_steps, lambda k, _: ops.any(k < remaining)
+    )
     rest = t - goal * plan.step
     partial = plan.stable & (rest > SNAP * plan.step)
     last = stepper.advance(plan, state, goal * plan.step, ops.keep(partial, rest))
-    return _Walk(state, goal, stepper.read(last), partial)
+    return _Progress(state, goal, stepper.read(last), partial)

@@ -12,7 +12,7 @@ from ..backend.ops import Tensor
 from ..core.alphabet import Alphabet
 from ..core.system import System, negligible, raised
 from . import mixture
-from .mixture import Answer, Belief
+from .mixture import Belief, Result
 
 # Where σ² was raised against rounding, the added noise is taken out of τ² again. That correction is
 # of first order only, so it must leave this share of τ². It is a guard, not a fit.
@@ -47,11 +47,11 @@ class State(NamedTuple):
 
 
 def solve(
-    gram: Tensor, noise: Tensor, gradient: Tensor, misfit: Tensor, variance: Tensor
+    gram: Tensor, noise: Tensor, gradient: Tensor, residual: Tensor, variance: Tensor
 ) -> Cavity:
     """The linear step by Cholesky's method, in real or complex form; its r is less the sites' mean.
 
-    `gradient` [C, K, n] and `misfit` are those of that mean, and `variance` is [C, K or 1, n].
+    `gradient` [C, K, n] and `residual` are those of that mean, and `variance` is [C, K or 1, n].
     """
     deviation, sigma2 = ops.sqrt(variance), noise[:, None, None]
 
@@ -73,7 +73,7 @@ def solve(
     gain = ops.maximum(gain, ops.stop_gradient(least / 2) + negligible(gain))
     change = ops.matmul(root, half, adjoint_a=True)[..., 0] * like_gram(deviation / gain)
     volume = ops.sum(ops.log(ops.real(ops.diagonal(factor))), -1) * (1 + gram.dtype.is_complex)
-    unexplained = misfit - ops.sum(ops.abs2(half[..., 0]), -1)
+    unexplained = residual - ops.sum(ops.abs2(half[..., 0]), -1)
     leak = sigma2 * ops.sum(ops.abs2(inverse) * (1 - ops.real(identity)), -1)
     amplification = variance * (error / sigma2 - leak / gain) / gain
     evidence = -volume - unexplained / noise[:, None]
@@ -91,13 +91,13 @@ class MessagePassing:
             [alphabet.bits], system.power.dtype
         )
         self._prior = alphabet.prior(uniform) if system.prior is None else system.prior
-        self._heard = system.heard[:, None, :, None]
+        self._active = system.active[:, None, :, None]
         # σ², and the largest product of a site's variance and its power, at which rounding cannot
         # make the linear step singular.
         self._noise = raised(system.noise, system.rounding * ops.max(system.power, -1) + self._tiny)
         self._added = (self._noise - system.noise)[:, None, None, None]
         self._widest = ops.stop_gradient(self._noise / system.rounding)[:, None, None]
-        self._power = ops.keep(system.heard, system.power, 1)[:, None, :]
+        self._power = ops.keep(system.active, system.power, 1)[:, None, :]
 
     def _begin(self, sites: Sites) -> tuple[Sites, Cavity]:
         """The sites to use in place of the prior's, [C, K or 1, n, 2], and their linear step."""
@@ -114,18 +114,18 @@ class MessagePassing:
 
     def _denoise(self, sites: Sites, cavity: Cavity) -> tuple[Belief, Tensor, Tensor]:
         """The belief, the posterior's variance, and the evidence with the true constellation."""
-        r = ops.where(self._heard, cavity.r, ops.zeros_like(cavity.r))
+        r = ops.where(self._active, cavity.r, ops.zeros_like(cavity.r))
         tau = cavity.tau - self._added * ops.stop_gradient(cavity.amplification)
         tau = ops.maximum(tau, LEAST_NOISE_SHARE * cavity.tau)
         tau = ops.clip(tau, ops.epsilon(r) ** 2, 1 / self._tiny) + ops.zeros_like(r)
-        tau = ops.where(self._heard, tau, 1 / self._tiny)
+        tau = ops.where(self._active, tau, 1 / self._tiny)
         logits = self._alphabet.likelihood(r, tau)
         total = ops.logsumexp(logits + self._prior.logits, -1, keepdims=True)
         mean, variance = self._alphabet.moments(logits + self._prior.logits)
         width = tau + sites.variance
         site = ops.log(tau / width) / 2 - (r - sites.mean) ** 2 / width
         gained = ops.sum(total, [-2, -1]) - ops.sum(site, -1)
-        evidence = cavity.evidence + ops.sum(gained * ops.cast(self._heard[..., 0], r.dtype), -1)
+        evidence = cavity.evidence + ops.sum(gained * ops.cast(self._active[..., 0], r.dtype), -1)
         return Belief(r, ops.sqrt(tau), mean, logits - total), variance, evidence
 
     def start(self) -> State:
@@ -147,7 +147,7 @@ class MessagePassing:
             belief.mean - state.last.mean,
         )
 
-    def answer(self, state: State) -> Answer:
+    def result(self, state: State) -> Result:
         beliefs = state.first, state.mixed, state.last
         shares = self.constants["first_share"], self.constants["last_share"]
-        return mixture.answer(self._system, *shares, *beliefs, state.moved)
+        return mixture.result(self._system, *shares, *beliefs, state.moved)

@@ -1,4 +1,4 @@
-"""The answer of a message-passing detector, as a mixture of its iterations' beliefs.
+"""The output of a message-passing detector, as a mixture of its iterations' beliefs.
 
 The last iteration alone is too sure of itself whenever it has settled on one of several likely
 points. So each iteration counts in proportion to its evidence: its estimate of p(y), which falls
@@ -14,10 +14,11 @@ from ..core.alphabet import join
 from ..core.system import System, negligible
 
 # The first iteration's share falls with this power of a stream's largest squared correlation with
-# another. It was chosen on users in line of sight, and leaves half the share at 0.92.
+# another, which leaves half the share at 0.92. It is empirical: `python -m benchmarks honesty`
+# holds it to users in line of sight, as close as 0.3°.
 COLLINEARITY_POWER = 8
 # `no_eff` is the mixture's mean τ² times VARIANCE_FACTOR + VARIANCE_SLOPE·(the first's share)².
-# Both were fitted to the measured error on the channels of `python -m benchmarks honesty`.
+# They are a fit, which keeps the error within 0.7 to 1.4 times `no_eff` in the same benchmark.
 VARIANCE_FACTOR, VARIANCE_SLOPE = 0.85, 0.5
 # A sample has converged when no posterior mean moves by more than this, squared, over the number
 # of points. That is an eighth of the distance between neighbours in QAM.
@@ -39,7 +40,7 @@ class Belief(NamedTuple):
     logits: Tensor  # [C, K, n, groups, size]: of the posterior, less those of the prior
 
 
-class Answer(NamedTuple):
+class Result(NamedTuple):
     x_hat: Tensor  # [C, K, n]
     no_eff: Tensor
     estimate: Tensor
@@ -62,7 +63,7 @@ def _odds(share: Tensor) -> Tensor:
     return ops.log(share + negligible(share)) - ops.log1p(-share)
 
 
-def answer(
+def result(
     system: System,
     first_share: float,
     last_share: float,
@@ -70,7 +71,7 @@ def answer(
     mixed: Belief,
     last: Belief,
     moved: Tensor,
-) -> Answer:
+) -> Result:
     """`mixed` is weighted by evidence, and `moved` is the last change of the posterior mean.
 
     Whatever their evidence, the first iteration keeps `first_share` where two streams are
@@ -78,7 +79,7 @@ def answer(
     """
     if last_share:
         mixed = blend(mixed, last, _odds(last_share + ops.zeros_like(system.energy)))
-    inverse = ops.keep(system.heard, 1 / (system.power + negligible(system.power)))
+    inverse = ops.keep(system.active, 1 / (system.power + negligible(system.power)))
     collinearity = ops.max(system.coupling * inverse[:, None, :], -1) * inverse
     share = first_share * ops.minimum(collinearity, 1) ** COLLINEARITY_POWER
     mixed = blend(mixed, first, _odds(share)[:, None, :])
@@ -88,5 +89,5 @@ def answer(
     no_eff = (VARIANCE_FACTOR + VARIANCE_SLOPE * share[:, None] ** 2) * ops.mean(
         mixed.deviation**2, -1
     )
-    no_eff = ops.where(system.heard[:, None], no_eff, 1 / negligible(no_eff))
-    return Answer(join(mixed.r), no_eff, join(mixed.mean), mixed.logits, change)
+    no_eff = ops.where(system.active[:, None], no_eff, 1 / negligible(no_eff))
+    return Result(join(mixed.r), no_eff, join(mixed.mean), mixed.logits, change)

@@ -13,14 +13,14 @@ from ..core.system import System
 from .messages import CONSTANTS, Cavity, MessagePassing, Sites, solve
 from .mixture import Belief
 
-# These are empirical. `python -m benchmarks honesty` and `ser` measure what they were tuned on:
-# the cross-entropy against LMMSE's on 23 kinds of channel, and the error rate.
+# These are empirical. They are held to a cross-entropy of at most 1.02 times LMMSE's on the 23
+# kinds of channel of `python -m benchmarks honesty`, and to the error rates of `ser`.
 DAMPING = 0.8  # the share of each new message, against the old one
 MAX_DIVERGENCE = 0.9  # the denoiser's mean slope; at 1, its divergence-free form divides by 0
 # In the null space of the channel nothing holds the sites' means back, and they would grow until
 # rounding falsifies the evidence. They stay within this multiple of the outermost coordinate.
 MEAN_LIMIT = 8.0
-FIRST_SHARE, LAST_SHARE = 0.8, 0.0  # see `mixture.answer`
+FIRST_SHARE, LAST_SHARE = 0.8, 0.0  # see `mixture.result`
 
 
 class OAMP(MessagePassing):
@@ -34,19 +34,19 @@ class OAMP(MessagePassing):
 
     def __init__(self, system: System, alphabet: Alphabet) -> None:
         super().__init__(system, alphabet)
-        self._on = ops.cast(self._heard[..., 0], system.power.dtype)
+        self._on = ops.cast(self._active[..., 0], system.power.dtype)
         self._count = ops.maximum(ops.sum(self._on, -1, keepdims=True), 1)
         self._weight = self._on * ops.rsqrt(self._power)
         self._spectrum = Spectrum(ops.times(system.gram, self._weight * ops.swap(self._weight)))
 
     def _mean(self, x: Tensor) -> Tensor:
-        """[C, K, n, 2] → [C, K, 1], over the streams that are heard."""
+        """[C, K, n, 2] → [C, K, 1], over the streams that are active."""
         return ops.sum(ops.mean(x, -1) * self._on, -1, keepdims=True) / self._count
 
     def _begin(self, sites: Sites) -> tuple[Sites, Cavity]:
         variance = ops.minimum(ops.mean(sites.variance, -1), self._widest / self._power)
-        gradient, misfit = self._system.misfit(join(sites.mean))
-        found = solve(self._system.gram, self._noise, gradient, misfit, variance)
+        gradient, residual = self._system.residual(join(sites.mean))
+        found = solve(self._system.gram, self._noise, gradient, residual, variance)
         r = sites.mean + split(found.r)
         cavity = Cavity(r, found.tau[..., None], found.amplification[..., None], found.evidence)
         return Sites(sites.mean, variance[..., None]), cavity
@@ -54,14 +54,14 @@ class OAMP(MessagePassing):
     def _linear(self, sites: Sites) -> Cavity:
         spectrum, noise = self._spectrum, self._noise[:, None, None]
         v = sites.variance[..., :1, 0] * self._power[..., :1]
-        gradient, misfit = self._system.misfit(join(sites.mean))
+        gradient, residual = self._system.residual(join(sites.mean))
         gradient = ops.times(gradient, self._weight)
         inverse, passed = spectrum.filters(noise / v)
         change = spectrum.apply(inverse, gradient)
         gain = ops.maximum(spectrum.diagonal(passed), self._tiny)
         tau = noise * spectrum.diagonal(inverse) / gain / self._power
         volume = spectrum.diagonal(Response(ops.log(v / inverse.value), inverse.value))
-        unexplained = misfit - ops.sum(ops.real(ops.conj(gradient) * change), -1)
+        unexplained = residual - ops.sum(ops.real(ops.conj(gradient) * change), -1)
         r = sites.mean + split(ops.times(change, self._weight / gain))
         passed_twice = Response(passed.value * inverse.value, 0 * inverse.value)  # no gradient
         amplification = spectrum.diagonal(passed_twice) / gain / gain / self._power
@@ -84,7 +84,7 @@ class OAMP(MessagePassing):
             deviation = memory + DAMPING * (deviation - memory)
         # Either estimate of the variance can be too hopeful: the measured one by chance, the
         # predicted one after a wrong decision.
-        excess = system.misfit(join(mean))[1] - system.antennas * self._noise[:, None]
+        excess = system.residual(join(mean))[1] - system.antennas * self._noise[:, None]
         v = ops.maximum(excess[..., None] / self._count, deviation**2)
         v = ops.clip(v, ops.epsilon(v) * self._noise[:, None, None], self._widest)
         return Sites(mean, (v / self._power)[..., None]), deviation

@@ -11,11 +11,11 @@ from ..backend.ops import Tensor
 from ..core.alphabet import Alphabet, join, split
 from ..core.spectrum import Response, Spectrum
 from ..core.system import System, negligible
-from .mixture import Answer
+from .mixture import Result
 
 # A sample has converged when the last iteration moved r by less than this share of τ².
 _SETTLED = 1e-2
-_LEAST_VARIANCE = 1e-9  # of the estimate's error, which the misfit may put below 0
+_LEAST_VARIANCE = 1e-9  # of the estimate's error, which the residual may put below 0
 
 
 class State(NamedTuple):
@@ -35,8 +35,8 @@ class OAMPNet2:
 
     def __init__(self, system: System, alphabet: Alphabet, weights: list[Tensor]) -> None:
         self._system, self._alphabet, self._weights = system, alphabet, weights
-        self._heard = ops.cast(system.heard, system.power.dtype)[:, None, :]
-        self._count = ops.maximum(ops.sum(self._heard, -1, keepdims=True), 1)
+        self._active = ops.cast(system.active, system.power.dtype)[:, None, :]
+        self._count = ops.maximum(ops.sum(self._active, -1, keepdims=True), 1)
         self._trace = ops.sum(system.power, -1)[:, None, None]
         self._noise, self._tiny = system.noise[:, None, None], negligible(system.noise)
         self._spectrum = Spectrum(system.gram)
@@ -48,14 +48,14 @@ class OAMPNet2:
         return State(x, zeros, ones, x, ones)
 
     def _mean_diagonal(self, f: Response) -> Tensor:
-        """The trace of f(G) over the number of streams that are heard."""
-        return ops.sum(self._spectrum.diagonal(f) * self._heard, -1, keepdims=True) / self._count
+        """The trace of f(G) over the number of streams that are active."""
+        return ops.sum(self._spectrum.diagonal(f) * self._active, -1, keepdims=True) / self._count
 
     def step(self, k: Tensor, state: State) -> State:
         gamma, theta, phi, xi = (ops.gather(weight, k) for weight in self._weights)
         system, values = self._system, self._spectrum.values[:, None, :]
-        gradient, misfit = system.misfit(state.x)
-        v = (misfit[..., None] - system.antennas * self._noise) / (self._trace + self._tiny)
+        gradient, residual = system.residual(state.x)
+        v = (residual[..., None] - system.antennas * self._noise) / (self._trace + self._tiny)
         v = ops.maximum(v, _LEAST_VARIANCE)
         floor = system.rounding * ops.maximum(values[..., -1:] / 4, self._trace / self._count)
         inverse, passed = self._spectrum.filters(ops.maximum(self._noise / v, floor + self._tiny))
@@ -68,14 +68,14 @@ class OAMPNet2:
         tau = v * leak + theta**2 * self._noise * noise / gain**2 + ops.zeros_like(state.tau)
 
         tau = ops.clip(tau, ops.epsilon(tau) ** 2, 1 / self._tiny)
-        r, tau = ops.times(r, self._heard), ops.where(self._heard > 0, tau, 1 / self._tiny)
+        r, tau = ops.times(r, self._active), ops.where(self._active > 0, tau, 1 / self._tiny)
         logits = self._alphabet.likelihood(split(r), tau[..., None])
         logits = logits if system.prior is None else logits + system.prior.logits
         estimate = join(self._alphabet.moments(logits)[0])
         x = ops.times(estimate - ops.times(r, xi), phi)
         return State(x, r, tau, estimate, ops.abs2(r - state.r) / tau)
 
-    def answer(self, state: State) -> Answer:
+    def result(self, state: State) -> Result:
         logits = self._alphabet.likelihood(split(state.r), state.tau[..., None])
         change = ops.mean(state.moved, -1) / _SETTLED
-        return Answer(state.r, state.tau, state.estimate, logits, change)
+        return Result(state.r, state.tau, state.estimate, logits, change)

@@ -1,8 +1,8 @@
 """Keeps the filter P = A⁻¹ of a nearly singular channel as accurate as a direct solve."""
 
-from .._numerics import NOTICEABLE
 from ..backend import ops
 from ..backend.ops import Tensor
+from ..utils.numerics import NOTICEABLE
 from .problem import Matrix, Solution
 
 
@@ -19,7 +19,7 @@ def polish(matrix: Matrix, eta: Tensor, solution: Solution) -> Tensor:
 
     def correction() -> Tensor:
         product = ops.matmul(columns, fixed.gram, transpose_b=True)
-        wanted = ops.to_complex(ops.diag(ops.cast(system.heard, eta.dtype)))
+        wanted = ops.to_complex(ops.diag(ops.cast(system.active, eta.dtype)))
         residual = wanted - product - ops.times(columns, eta[:, None, None])
         return ops.keep(needed, ops.matmul(residual, columns))
 

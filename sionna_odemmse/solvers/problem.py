@@ -4,11 +4,11 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
-from .._numerics import EXCESS_MSE, tolerance
 from ..backend import ops
 from ..backend.ops import Tensor
 from ..core.operator import Operator
 from ..core.system import System
+from ..utils.numerics import EXCESS_MSE, tolerance
 
 
 class Solution(NamedTuple):
@@ -152,9 +152,9 @@ def filter_threshold(system: System) -> Tensor:
 def for_filter(matrix: Matrix) -> Problem:
     """The problem whose solution has the columns of P as its rows."""
     system = matrix.system
-    heard = ops.cast(system.heard, system.power.dtype)
+    active = ops.cast(system.active, system.power.dtype)
     threshold = filter_threshold(system)[:, None] * matrix.weight**2
-    return Problem(matrix, ops.to_complex(ops.diag(heard)), ops.stop_gradient(threshold))
+    return Problem(matrix, ops.to_complex(ops.diag(active)), ops.stop_gradient(threshold))
 
 
 def solved_by(problem: Problem, x: Tensor) -> Tensor:

@@ -2,7 +2,9 @@
 
 Departures from the printed algorithm: η enters the number of stages as well as the step, a cycle
 starts at stage 1 also when it has one stage, and the Chebyshev polynomials, which overflow, appear
-only as the ratio T_{j−1}(ω₀)/T_j(ω₀), which has a recursion of its own.
+only as the ratio T_{j−1}(ω₀)/T_j(ω₀), which has a recursion of its own. h·ω₁ is capped
+where too few stages would be unstable. By default it also starts at 0, is preconditioned, estimates
+its bounds, and has a larger damping ε than the paper.
 """
 
 from dataclasses import dataclass
@@ -15,9 +17,10 @@ from . import bounds as spectral
 from .bounds import Bounds
 from .problem import Problem
 
-# Inside the bounds, the squared residual shrinks at least as promised. Once it is this many times
-# larger, it consists of modes outside them.
-_BROKEN_PROMISE = 100.0
+# If all eigenvalues lie within the bounds, the squared residual stays below `residual_bound`. Once
+# it is this many times larger, some eigenvalue must lie outside them.
+_VIOLATION = 100.0
+_LOWERING, _RAISING = 4.0, 1.4  # the factors by which a bound that has failed is then moved
 
 
 class _Cycle(NamedTuple):
@@ -26,7 +29,7 @@ class _Cycle(NamedTuple):
     bounds: Bounds
     stages: Tensor
     omega0: Tensor
-    gain: Tensor  # h·ω₁
+    h_omega1: Tensor  # the step h times ω₁
 
 
 class _Plan(NamedTuple):
@@ -38,13 +41,13 @@ class _Plan(NamedTuple):
 
 class _State(NamedTuple):
     x: Tensor
-    r: Tensor  # b − A·x
+    r: Tensor  # b − A·x, the paper's −∇f
     change: Tensor  # the last step
     residual: Tensor
     cycle: _Cycle
     stage: Tensor  # the stages done in this cycle
     ratio: Tensor  # T_{j−1}(ω₀)/T_j(ω₀) of the last stage
-    promise: Tensor  # what the summed residual is below, if the bounds hold
+    residual_bound: Tensor  # what the summed residual is below, if the bounds hold
 
 
 @dataclass(frozen=True)
@@ -71,7 +74,7 @@ class RKCD:
             bounds = spectral.likely(matrix, moments)
             # A cycle much longer than the budget would reduce no mode at all.
             floor = ops.maximum(matrix.lowest(), bounds.high * (3 / max(self.max_iter, 3)) ** 2)
-            limits = Bounds(floor, moments.centre + moments.reach())
+            limits = Bounds(floor, moments.centre + moments.radius())
             bounds = Bounds(ops.maximum(bounds.low, floor), bounds.high)
             bounds, limits = ops.map_structure(ops.stop_gradient, (bounds, limits))
         elif isinstance(self.bounds, tuple):
@@ -85,7 +88,7 @@ class RKCD:
         if self.step_size is not None:
             step = self.step_size * (ops.ones_like(scale) if self.preconditioned else scale)
         cycle = self._cycle(bounds, step)
-        stable = matrix.system.always
+        stable = matrix.system.all_true
         if step is not None or isinstance(self.bounds, tuple):
             remedy = (
                 "Raise the upper end of `bounds`, which bounds the eigenvalues of HᴴH itself, or "
@@ -93,7 +96,7 @@ class RKCD:
                 if step is None
                 else "Lower `step_size`, or leave it at None."
             )
-            stable = spectral.check_stability(matrix, 2 * cycle.omega0 / cycle.gain, remedy)
+            stable = spectral.check_stability(matrix, 2 * cycle.omega0 / cycle.h_omega1, remedy)
 
         operator, rhs = matrix.operator(), pack(matrix.scaled(problem.rhs))
         # Thousands of steps summed in single precision would spoil a nearly singular channel.
@@ -117,18 +120,19 @@ class RKCD:
         shift = self.damping / stages**2
         if step is None:
             # The second term takes over only when `num_stages` is too small for the spectrum.
-            gain = ops.minimum(shift / low, (2 + shift) / high)
+            h_omega1 = ops.minimum(shift / low, (2 + shift) / high)
         else:
+            # With ω₀ = cosh θ, ω₁ = T_s(ω₀)/T_s′(ω₀) = sinh θ/(s·tanh sθ).
             sinh = ops.sqrt(shift * (2 + shift))
-            gain = step * sinh / (stages * ops.tanh(stages * ops.log1p(shift + sinh)))
-        return _Cycle(bounds, stages, 1 + shift, gain)
+            h_omega1 = step * sinh / (stages * ops.tanh(stages * ops.log1p(shift + sinh)))
+        return _Cycle(bounds, stages, 1 + shift, h_omega1)
 
-    def step(self, plan: _Plan, state: _State, k: Tensor, active: Tensor) -> _State:
-        cycle, on = state.cycle, ops.cast(active, state.ratio.dtype)
-        later = ops.minimum(state.stage, 1)  # 0 in a cycle's first stage, then 1
-        ratio = 1 / (cycle.omega0 + later * (cycle.omega0 - state.ratio))
-        size = on * (1 + later) * cycle.gain * ratio
-        momentum = on * later * ratio * state.ratio
+    def step(self, plan: _Plan, state: _State, k: Tensor, running: Tensor) -> _State:
+        cycle, on = state.cycle, ops.cast(running, state.ratio.dtype)
+        after_first = ops.minimum(state.stage, 1)  # 0 in a cycle's first stage, then 1
+        ratio = 1 / (cycle.omega0 + after_first * (cycle.omega0 - state.ratio))
+        size = on * (1 + after_first) * cycle.h_omega1 * ratio  # the paper's h·μ_j
+        momentum = on * after_first * ratio * state.ratio  # ν_j − 1 = T_{j−2}(ω₀)/T_j(ω₀)
         if self.weights is not None:
             size = size * ops.gather(self.weights[0], k)
             momentum = momentum * ops.gather(self.weights[1], k)
@@ -136,41 +140,42 @@ class RKCD:
         change = momentum[:, None, None] * state.change + size[:, None, None] * state.r
         x = state.x + ops.cast(change, state.x.dtype)
         if self.from_matched_filter:
-            # That start can be off by orders of magnitude, whose rounding an updated residual
-            # would never forget.
+            # That start can be off by orders of magnitude. Its rounding error would persist in an
+            # updated residual, so the residual is computed anew.
             r = plan.rhs - plan.operator(x)
         else:
             r = state.r - plan.operator(change)
         stage = ops.keep(state.stage + 1 < cycle.stages, state.stage + 1)
-        promise = state.promise * ratio**2
-        new = _State(x, r, change, ops.sum(r * r, -1), cycle, stage, ratio, promise)
+        residual_bound = state.residual_bound * ratio**2
+        new = _State(x, r, change, ops.sum(r * r, -1), cycle, stage, ratio, residual_bound)
         if not self.adaptive:
             return new
-        broken = active & (ops.sum(new.residual, -1) > _BROKEN_PROMISE * promise)
-        cycle, stage, promise = ops.cond(
-            ops.any(broken),
-            lambda: self._widen(plan, new, broken),
-            lambda: (cycle, stage, promise),
+        violated = running & (ops.sum(new.residual, -1) > _VIOLATION * residual_bound)
+        cycle, stage, residual_bound = ops.cond(
+            ops.any(violated),
+            lambda: self._widen(plan, new, violated),
+            lambda: (cycle, stage, residual_bound),
         )
-        return new._replace(cycle=cycle, stage=stage, promise=promise)
+        return new._replace(cycle=cycle, stage=stage, residual_bound=residual_bound)
 
-    def _widen(self, plan: _Plan, state: _State, broken: Tensor) -> tuple[_Cycle, Tensor, Tensor]:
-        """Move the bound that failed, and start a new cycle: the new cycle, stage and promise.
+    def _widen(self, plan: _Plan, state: _State, violated: Tensor) -> tuple[_Cycle, Tensor, Tensor]:
+        """Move the bound that failed, and start a new cycle: the new cycle, stage and bound.
 
-        A mode above the upper bound is overshot by each step; one below the lower bound creeps.
+        Each step overshoots along an eigenvalue above the upper bound, so that the residual turns
+        against the step. Along one below the lower bound, the steps are only too short.
         """
         low, high = state.cycle.bounds
         overshot = ops.sum(ops.sum(state.change * state.r, -1), -1) < 0
-        too_high = broken & overshot & (high < plan.limits.high)
-        too_low = broken & ~too_high & (low > plan.limits.low)
+        raise_high = violated & overshot & (high < plan.limits.high)
+        lower_low = violated & ~raise_high & (low > plan.limits.low)
         bounds = Bounds(
-            ops.where(too_low, ops.maximum(low / 4, plan.limits.low), low),
-            ops.where(too_high, ops.minimum(1.4 * high, plan.limits.high), high),
+            ops.where(lower_low, ops.maximum(low / _LOWERING, plan.limits.low), low),
+            ops.where(raise_high, ops.minimum(_RAISING * high, plan.limits.high), high),
         )
         return (
             self._cycle(bounds),
-            ops.keep(~(too_low | too_high), state.stage),
-            ops.where(broken, ops.sum(state.residual, -1), state.promise),
+            ops.keep(~(lower_low | raise_high), state.stage),
+            ops.where(violated, ops.sum(state.residual, -1), state.residual_bound),
         )
 
     def read(self, state: _State) -> Tensor:

@@ -43,13 +43,13 @@ class JacobiSOR:
         triangle = a + ops.constant(1 / omega - 1, a.dtype) * identity
         b = ops.swap(problem.matrix.scaled(problem.rhs))
         x = 2 * b - ops.matmul(a, b)
-        plan = _Plan(a, triangle, system.always)
+        plan = _Plan(a, triangle, system.all_true)
         return plan, _with_residual(x, b - ops.matmul(a, x))
 
-    def step(self, plan: _Plan, state: _State, k: Tensor, active: Tensor) -> _State:
+    def step(self, plan: _Plan, state: _State, k: Tensor, running: Tensor) -> _State:
         x, r = state.x, state.r
         for backward in (False, True) if self.symmetric else (False,):
-            change = ops.keep(active, ops.triangular_solve(plan.triangle, r, adjoint=backward))
+            change = ops.keep(running, ops.triangular_solve(plan.triangle, r, adjoint=backward))
             x, r = x + change, r - ops.matmul(plan.matrix, change)
         return _with_residual(x, r)
 

@@ -12,14 +12,14 @@ import numpy as np
 import sionna
 
 from .. import __version__
-from .._files import one_line
 from ..backend import ops
 from ..layers.constellations import make_constellation
 from ..layers.linear import auto_as_in_version_0_2
 from ..links import fading
 from ..links.chain import Chain, Frames
-from .contender import Contender
+from ..utils.files import one_line
 from .counts import Counts
+from .detector_runner import DetectorRunner
 from .record import Point, Probe
 from .settings import MODULATIONS
 from .study import Study
@@ -35,7 +35,7 @@ def versions() -> dict[str, str]:
 
 
 @contextlib.contextmanager
-def _blaming(label: str, source: Any) -> Iterator[None]:
+def _naming_in_errors(label: str, source: Any) -> Iterator[None]:
     try:
         yield
     except ValueError as error:
@@ -64,10 +64,10 @@ class Simulator:
         self._named = list(zip(settings.labels, study.detectors, strict=True))
         early = study.began_with.startswith(("0.1.", "0.2."))
         self._as_begun = auto_as_in_version_0_2 if early else contextlib.nullcontext
-        self._contenders = []
+        self._runners = []
         for label, source in self._named:
-            with _blaming(label, source), self._as_begun():
-                self._contenders.append(Contender(source, settings, points))
+            with _naming_in_errors(label, source), self._as_begun():
+                self._runners.append(DetectorRunner(source, settings, points))
 
     def _simulate(self, ebno_db: float, index: int) -> tuple[Frames, list[Any]]:
         """Batch number `index` of a point. Its samples depend on these two and the seed alone."""
@@ -77,10 +77,10 @@ class Simulator:
         with ops.seeded(for_channel):
             frames = self._chain.send(self._settings.batch_size, ops.constant(ebno_db, ops.float64))
         decisions = []
-        for named, contender in zip(self._named, self._contenders, strict=True):
-            contender.seconds, contender.reports = 0.0, []
-            with ops.seeded(for_detector), _blaming(*named), self._as_begun():
-                decisions.append(self._chain.receive(contender.detector, frames, contender))
+        for named, runner in zip(self._named, self._runners, strict=True):
+            runner.seconds, runner.reports = 0.0, []
+            with ops.seeded(for_detector), _naming_in_errors(*named), self._as_begun():
+                decisions.append(self._chain.receive(runner.detector, frames, runner))
         return frames, decisions
 
     def probe(self, ebno_db: float) -> Probe:
@@ -88,7 +88,7 @@ class Simulator:
         with _GENERATOR:
             frames, _ = self._simulate(ebno_db, _PROBE_INDEX)
             samples = _excerpt([ops.to_numpy(frames.y), ops.to_numpy(frames.h)])
-            return Probe(ebno_db, samples, [_excerpt(x.output) for x in self._contenders])
+            return Probe(ebno_db, samples, [_excerpt(x.output) for x in self._runners])
 
     def run(self, ebno_db: float, start: int, stop: int) -> Point:
         """The counts of a point's frames from `start` to `stop`, which lie in one batch."""
@@ -96,8 +96,8 @@ class Simulator:
         kept, found = slice(start % size, start % size + stop - start), list[Counts]()
         with _GENERATOR:
             frames, decisions = self._simulate(ebno_db, start // size)
-            for contender, decided in zip(self._contenders, decisions, strict=True):
-                unconverged, unstable = (x[kept] for x in self._flags(contender))
+            for runner, decided in zip(self._runners, decisions, strict=True):
+                unconverged, unstable = (x[kept] for x in self._flags(runner))
                 wrong, symbols = (
                     ops.to_numpy(a)[kept] != ops.to_numpy(b)[kept]
                     for a, b in zip(frames[:2], decided[:2], strict=True)
@@ -111,7 +111,7 @@ class Simulator:
                 if not found:
                     first = errors
                 sums = [x for row in errors for x in (row.sum(), row @ row)]
-                time = 1e9 * contender.seconds * len(valid) / size
+                time = 1e9 * runner.seconds * len(valid) / size
                 flags = unstable.size, unconverged.sum(), unstable.sum()
                 numbers = (
                     valid.sum(),
@@ -125,10 +125,10 @@ class Simulator:
                 found.append(Counts(*map(int, numbers)))
         return tuple(found)
 
-    def _flags(self, contender: Contender) -> tuple[np.ndarray, np.ndarray]:
+    def _flags(self, runner: DetectorRunner) -> tuple[np.ndarray, np.ndarray]:
         """Unconverged and unstable vectors [frames, uses], with no uses if it reports none."""
         shape = self._settings.batch_size, self._settings.vectors_per_frame
-        reports = [x for x in contender.reports if math.prod(x.converged.shape) == math.prod(shape)]
+        reports = [x for x in runner.reports if math.prod(x.converged.shape) == math.prod(shape)]
         if not reports:
             return (np.zeros((shape[0], 0), bool),) * 2
         unstable = np.any([ops.to_numpy(x.iterations) < 0 for x in reports], 0)

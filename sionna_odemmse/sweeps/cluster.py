@@ -45,14 +45,14 @@ class Local:
         return (self._simulator.run(ebno_db, *span) for span in spans)
 
 
-def _on_worker(key: str, parcel: bytes, probe_at: float, *batch: Any) -> tuple[Any, ...]:
+def _on_worker(key: str, pickled: bytes, probe_at: float, *batch: Any) -> tuple[Any, ...]:
     """The versions, the probe, and the counts of a batch if one is given."""
     from distributed import get_worker
 
     from . import batches
 
     if key not in _simulators:
-        study = pickle.loads(parcel)  # which this sweep's own client made
+        study = pickle.loads(pickled)  # which this sweep's own client made
         memory.check_fits(study.settings, get_worker().memory_manager.memory_limit)
         simulator = batches.Simulator(study)
         _simulators[key] = simulator, simulator.probe(probe_at)
@@ -76,18 +76,18 @@ class Cluster:
         import cloudpickle
 
         try:
-            parcel = cloudpickle.dumps(study)
+            pickled = cloudpickle.dumps(study)
         except (TypeError, pickle.PicklingError) as error:
             raise ValueError(
                 f"`detectors` cannot be sent to the cluster ({error}). Save yours as a .keras "
                 "file, or leave `scheduler` out."
             ) from error
-        key = hashlib.sha256(parcel + repr(probe_at).encode()).hexdigest()
+        key = hashlib.sha256(pickled + repr(probe_at).encode()).hexdigest()
         with self._explained(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
             # As a task's result, unlike scattered data, it outlives the workers that hold it. Each
             # worker fetches it once.
-            held = self._client.submit(bytes, parcel, key=f"study-{key}")
+            held = self._client.submit(bytes, pickled, key=f"study-{key}")
             self._submit = functools.partial(
                 self._client.submit, _on_worker, key, held, probe_at, pure=False
             )

@@ -4,9 +4,9 @@ import ast
 import importlib
 from typing import Any
 
-from .. import _checks
 from ..circuit import Circuit
 from ..schedules import ExponentialSchedule, InverseSchedule
+from ..utils import checks
 
 LAYERS = {
     "ode": "ODEMMSEDetector",
@@ -56,7 +56,7 @@ def name_of(text: str) -> str:
 def candidates(text: str, streams: int, bits: int) -> int:
     """The vectors that a search holds at once for each received one; 0 if there is no search."""
     if name_of(text) == "kbest":
-        return _checks.integer("k", parse(text)[1].get("k", _DEFAULT_K)) * 2**bits
+        return checks.integer("k", parse(text)[1].get("k", _DEFAULT_K)) * 2**bits
     return int(2 ** (bits * streams)) if name_of(text) == "ml" else 0
 
 
@@ -78,7 +78,7 @@ def check_fit(text: str, streams: int, antennas: int, bits: int) -> None:
 def parse(text: str) -> tuple[str, dict[str, Any]]:
     """The name and the keyword arguments."""
     arguments = text.partition(":")[2].strip()
-    name = _checks.choice("detectors", name_of(text), [*LAYERS, *BASELINES])
+    name = checks.choice("detectors", name_of(text), [*LAYERS, *BASELINES])
     try:
         positional, options = _arguments(ast.parse(f"f({arguments})", mode="eval").body)
         if positional:
@@ -108,7 +108,7 @@ def _value(node: ast.expr) -> Any:
         return _WORDS.get(node.id.lower(), node.id)
     if isinstance(node, ast.Call):
         positional, options = _arguments(node)
-        kind = _checks.choice("a setting", ast.unparse(node.func), _OBJECTS)
+        kind = checks.choice("a setting", ast.unparse(node.func), _OBJECTS)
         return _OBJECTS[kind](*positional, **options)
     try:
         return ast.literal_eval(node)
@@ -143,7 +143,7 @@ def build(text: str, output: str, kind: str, bits: int, precision: str, streams:
         if name == "ep":
             if kind != "qam":
                 raise ValueError("Sionna's EP detector takes only QAM.")
-            _checks.integer("l", options.get("l", 1))
+            checks.integer("l", options.get("l", 1))
             return mimo.EPDetector(output, **shared, **options)
         layer = getattr(importlib.import_module("sionna_odemmse"), LAYERS[name])
         if output == "decisions":  # max-log bits spell the likeliest symbol, and are far fewer

@@ -8,7 +8,7 @@ from pathlib import Path
 import filelock
 import numpy as np
 
-from .._files import one_line
+from ..utils.files import one_line
 from . import detectors, record
 from .record import FILE_NAME, Probe, Record
 from .settings import Settings
@@ -24,7 +24,7 @@ def plot_name(plot_format: str) -> str:
 
 def _differences(stored: Settings, study: Study) -> list[str]:
     was, wanted = stored.binding(), study.settings.binding()
-    if study.usual_batch or wanted["batch_size"] == min(
+    if study.default_batch or wanted["batch_size"] == min(
         was["batch_size"], study.settings.max_frames
     ):
         wanted["batch_size"] = was["batch_size"]
@@ -41,7 +41,7 @@ def _differences(stored: Settings, study: Study) -> list[str]:
     return found + [f"`{x}` was {was[x]}, not {wanted[x]}" for x in was if was[x] != wanted[x]]
 
 
-def usual(study: Study, parent: Path) -> Path:
+def default_folder(study: Study, parent: Path) -> Path:
     """The folder for these settings, or else that of a sweep which they only extend."""
     settings = study.settings
     own = parent / settings.folder_name()
@@ -114,7 +114,9 @@ def _changes(found: Record, versions: dict[str, str], probe: Probe) -> list[str]
     return [f"the detector {label!r} has changed" for label in labels]
 
 
-def admit(found: Record, versions: dict[str, str], probe: Probe, folder: Path | None) -> None:
+def check_resumable(
+    found: Record, versions: dict[str, str], probe: Probe, folder: Path | None
+) -> None:
     """Let this installation add to the record, if it simulates the same thing."""
     if changes := _changes(found, versions, probe):
         others = [f"{x} {v}" for x, v in found.versions[-1].items() if v != versions.get(x)]

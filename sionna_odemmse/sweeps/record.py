@@ -6,7 +6,7 @@ import os
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from .._files import write_atomically
+from ..utils.files import write_atomically
 from .counts import Counts
 from .settings import ADDED, Settings
 

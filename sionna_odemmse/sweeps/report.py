@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._files import one_line
 from ..links.models import STORED
+from ..utils.files import one_line
 from .settings import Settings
 
 if TYPE_CHECKING:
@@ -105,7 +105,7 @@ def nan_notes(rows: list[Row]) -> list[str]:
 
 
 def figure(settings: Settings, rows: list[Row]) -> "Figure":
-    from .._figures import panels
+    from ..utils.figures import panels
 
     rates = _rates(settings)
     result, axes = panels(1, len(rates), settings.describe())
@@ -128,7 +128,7 @@ def figure(settings: Settings, rows: list[Row]) -> "Figure":
 
 
 def _curve(ax: "Axes", rows: list[Row], rate: str, index: int, count: int) -> None:
-    from .._figures import nested_style
+    from ..utils.figures import nested_style
 
     x, value, low, high = (
         np.array([row[key] for row in rows], float)

@@ -4,9 +4,9 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from .. import _checks
-from .._files import csv_bytes, write_atomically
-from . import answers, record, report
+from ..utils import checks
+from ..utils.files import csv_bytes, write_atomically
+from . import record, report, required_ebno
 from .counts import UNITS, Counts, rate
 
 if TYPE_CHECKING:
@@ -89,11 +89,11 @@ class SweepResult:
         return {x: _share(getattr(counts, x), counts.reported) for x in ("unconverged", "unstable")}
 
     def _goal(self, target: float | None, rate: str | None) -> tuple[float, str]:
-        rate = _checks.choice(
+        rate = checks.choice(
             "rate", rate or ("bler" if self._settings.code else "ber"), UNITS.values()
         )
         target = (1e-2 if rate == "bler" else 1e-3) if target is None else target
-        return _checks.between("target", target, 0, 1), rate
+        return checks.between("target", target, 0, 1), rate
 
     def summary(self, target: float | None = None, rate: str | None = None) -> list[dict[str, Any]]:
         """For each detector: the Eb/N0 at which `rate` is `target`, and more.
@@ -107,7 +107,9 @@ class SweepResult:
         unit = next(unit for unit, name in UNITS.items() if name == rate)
         curves = list(zip(*map(self._record.at, settings.ebno_db), strict=True))
         size = settings.units_per_frame[unit]
-        crossings = [answers.crossing(settings.ebno_db, x, unit, size, target) for x in curves]
+        crossings = [
+            required_ebno.crossing(settings.ebno_db, x, unit, size, target) for x in curves
+        ]
         lines, first = [], crossings[0]
         for label, curve, found in zip(settings.labels, curves, crossings, strict=True):
             line = {
@@ -117,13 +119,13 @@ class SweepResult:
             }
             if found is not None:
                 line |= _with_interval(
-                    "ebno_db", found.ebno_db, answers.half_width(found, curve, unit)
+                    "ebno_db", found.ebno_db, required_ebno.half_width(found, curve, unit)
                 )
             if found is not None and first is not None:
                 half = (
                     0
                     if found is first
-                    else answers.gap_half_width(found, curve, first, curves[0], unit)
+                    else required_ebno.gap_half_width(found, curve, first, curves[0], unit)
                 )
                 line |= _with_interval("gap_db", found.ebno_db - first.ebno_db, half)
             total = Counts(*map(sum, zip(*curve, strict=True)))
@@ -143,7 +145,7 @@ class SweepResult:
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
         """The curves as a Matplotlib figure, also saved if `path` is given: PNG, PDF or SVG."""
-        from .._figures import save
+        from ..utils.figures import save
 
         figure = report.figure(self._settings, self.rows())
         if path is not None:

@@ -13,7 +13,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-from .. import _checks
+from ..utils import checks
 from . import cluster, folders, report
 from .counts import Counts
 from .options import described
@@ -63,7 +63,7 @@ _document()
 def prepared(detectors: Any, **options: Any) -> tuple[Study, Running]:
     names = [field.name for field in OPTIONS]
     for name in options.keys() - names:
-        raise TypeError(f"sweep has no argument `{name}`.{_checks.suggestion(name, names)}")
+        raise TypeError(f"sweep has no argument `{name}`.{checks.suggestion(name, names)}")
     own = {x.name: options.pop(x.name) for x in dataclasses.fields(Running) if x.name in options}
     return Study.of(detectors, **options), Running(**own)
 
@@ -86,7 +86,7 @@ def run(study: Study, running: Running) -> tuple[SweepResult, list[str]]:
             found = folders.saved(study, folder, running.plot_format) or Record(
                 study.settings, [versions], probe
             )
-            folders.admit(found, versions, probe, folder)
+            folders.check_resumable(found, versions, probe, folder)
             _simulate(found, executor, folder and folder / FILE_NAME, running.progress)
         else:
             stack.enter_context(folders.locked(folder))

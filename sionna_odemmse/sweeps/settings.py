@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks
 from ..links import coding, models
+from ..utils import checks
 from . import detectors
 from .options import fraction, number_range, option
 
@@ -128,13 +128,13 @@ class Settings:
         for name, default in (("num_streams", 8), ("num_rx_ant", 16)):
             self._set(name, default if getattr(self, name) is None else getattr(self, name))
         for name in ("num_streams", "num_rx_ant", "code_length", "target_errors"):
-            self._set(name, _checks.integer(name, getattr(self, name)))
-        self._set("seed", _checks.integer("seed", self.seed, 0))
-        _checks.choice("precision", self.precision, ("single", "double"))
+            self._set(name, checks.integer(name, getattr(self, name)))
+        self._set("seed", checks.integer("seed", self.seed, 0))
+        checks.choice("precision", self.precision, ("single", "double"))
         modulation = str(self.modulation).lower().replace("-", "")
-        self._set("modulation", _checks.choice("modulation", modulation, MODULATIONS))
+        self._set("modulation", checks.choice("modulation", modulation, MODULATIONS))
         if self.coderate is not None:
-            self._set("coderate", _checks.real("coderate", self.coderate))
+            self._set("coderate", checks.real("coderate", self.coderate))
         elif self.code_length != coding.DEFAULT_LENGTH:
             raise ValueError("`code_length` needs a `coderate`, but got none.")
         self._set("passes", coding.checked_passes(self.passes, self.coderate))
@@ -152,7 +152,7 @@ class Settings:
 
     def _settle_points(self) -> None:
         given = self._useful_range() if self.ebno_db is None else np.ravel(self.ebno_db)
-        points = sorted({round(_checks.between("ebno_db", x, -200, 200), 9) + 0.0 for x in given})
+        points = sorted({round(checks.between("ebno_db", x, -200, 200), 9) + 0.0 for x in given})
         if not points:
             raise ValueError("`ebno_db` must hold at least one value, but is empty.")
         self._set("ebno_db", tuple(points))
@@ -169,9 +169,9 @@ class Settings:
     def _settle_sizes(self) -> None:
         if self.max_frames is None:
             self._set("max_frames", 1000 if self.coderate else 100_000)
-        self._set("max_frames", _checks.integer("max_frames", self.max_frames))
+        self._set("max_frames", checks.integer("max_frames", self.max_frames))
         size = self._usual_batch_size() if self.batch_size is None else self.batch_size
-        self._set("batch_size", min(_checks.integer("batch_size", size), self.max_frames))
+        self._set("batch_size", min(checks.integer("batch_size", size), self.max_frames))
 
     def _usual_batch_size(self) -> int:
         """It decides the samples and names the folder, so it must never change for given settings.
@@ -282,8 +282,8 @@ class Running:
     progress: bool = option(True, bool, "", "show progress", flag="--quiet")
 
     def __post_init__(self) -> None:
-        _checks.choice("plot_format", self.plot_format, ("png", "pdf", "svg"))
-        _checks.positive("worker_timeout", self.worker_timeout)
+        checks.choice("plot_format", self.plot_format, ("png", "pdf", "svg"))
+        checks.positive("worker_timeout", self.worker_timeout)
 
 
 OPTIONS = (*dataclasses.fields(Settings), *dataclasses.fields(Running))

@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import __version__
-from .._files import one_line
 from ..links import models
+from ..utils.files import one_line
 from . import detectors as texts
 from .settings import Settings
 
@@ -34,7 +34,7 @@ class Study(NamedTuple):
     settings: Settings
     detectors: tuple[Any, ...]  # text, a `ModelFile` or a callable
     channels: np.ndarray | None
-    usual_batch: bool  # whether the batch size was left open
+    default_batch: bool  # whether the batch size was left open
     began_with: str = __version__  # the package's version, whose detectors a sweep keeps
 
     @classmethod

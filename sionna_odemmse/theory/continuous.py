@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks, quadrature, schedules
-from ..schedules import Schedule
+from .. import schedules
+from ..schedules import Schedule, quadrature
+from ..utils import checks
 from .modes import Modes, ratio, start_gain
 
 _CHUNK = 4096  # eigenvalues in one quadrature, which bounds its memory
@@ -27,7 +28,7 @@ class Flow:
             modes,
             None if schedule is None else schedules.checked(schedule),
             start_gain(init),
-            _checks.non_negative("analog_noise", analog_noise),
+            checks.non_negative("analog_noise", analog_noise),
         )
 
     def _response(self, t: ArrayLike, power: int) -> tuple[np.ndarray, np.ndarray]:
@@ -58,7 +59,7 @@ class Flow:
         return mse + self.gathered(t).sum(-1) if self.analog_noise else mse
 
     def over(self, t: ArrayLike, name: str = "t") -> np.ndarray:
-        times = _checks.non_negative_array(name, t)
+        times = checks.non_negative_array(name, t)
         if times.ndim > 1 or times.size == 0:
             raise ValueError(
                 f"`{name}` must be a time or a list of them, but has shape {times.shape}."
@@ -108,7 +109,7 @@ def integrated_mse(
 ) -> np.ndarray:
     """The functional F, the integral of the MSE from 0 to `t_max`. No `schedule` means η = σ²."""
     flow = Flow.of(Modes.of(h, no), schedule, init, analog_noise)
-    ends = _checks.non_negative_array("t_max", t_max)
+    ends = checks.non_negative_array("t_max", t_max)
     if ends.ndim > 1 or ends.size == 0:
         raise ValueError(f"`t_max` must be a time or a list of them, but has shape {ends.shape}.")
     return (
@@ -124,7 +125,7 @@ def asymptotic_mse(
     """Lemma 2: the MSE of the settled flow."""
     modes = Modes.of(h, no, eta)
     mse = modes.mse(ratio(1.0, modes.rate, 0.0))
-    if _checks.non_negative("analog_noise", analog_noise):
+    if checks.non_negative("analog_noise", analog_noise):
         mse += analog_noise * ratio(0.5, modes.rate, np.inf).sum(-1)
     return mse
 

@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import optimize
 
-from .. import _checks, schedules
+from .. import schedules
 from ..schedules import Schedule
+from ..utils import checks
 from .continuous import Flow, mmse
 from .discrete import euler_mse, rkcd_mse
 from .modes import Modes
@@ -24,7 +25,7 @@ class Choice(NamedTuple):
 
 def _mean_integral(modes: Modes, t_max: float, schedule: Schedule) -> float:
     flow = Flow(modes, schedule, 1.0, 0.0)
-    return float(np.mean(flow.integral(_checks.positive("t_max", t_max))))
+    return float(np.mean(flow.integral(checks.positive("t_max", t_max))))
 
 
 def grid_search(
@@ -52,10 +53,10 @@ def optimize_schedule(
     """
     modes, config = Modes.of(h, no), schedules.checked(start).get_config()
     names = [name for name in config if name != "epsilon"] if parameters is None else parameters
-    names = [_checks.choice("parameters", name, config) for name in names]
+    names = [checks.choice("parameters", name, config) for name in names]
     if not names:
         raise ValueError(f"`parameters` must name an argument of {start!r}, but there is none.")
-    logs = np.log([_checks.positive(name, config[name]) for name in names])
+    logs = np.log([checks.positive(name, config[name]) for name in names])
 
     def schedule_at(point: np.ndarray) -> Schedule:
         return start.from_config(config | dict(zip(names, np.exp(point).tolist(), strict=True)))
@@ -91,7 +92,7 @@ def settling_time(
         raise ValueError("Give `eta` or `schedule`, but not both.")
     modes = Modes.of(h, no, eta)
     flow = Flow.of(modes, schedule, init, analog_noise)
-    goal = (1 + _checks.positive("margin", margin)) * modes.mmse()
+    goal = (1 + checks.positive("margin", margin)) * modes.mmse()
     rates = np.append(modes.rate[modes.rate > 0], 1.0)
     first, last = np.log10(1e-3 / rates.max()), np.log10(1e6 / rates.min())
     grid = np.append(0.0, np.logspace(first, last, int(10 * (last - first))))
@@ -109,7 +110,7 @@ def settling_time(
 
 
 def _iterations(h: ArrayLike, no: ArrayLike, margin: float, curve: np.ndarray) -> np.ndarray:
-    steps = _first_for_good(curve, (1 + _checks.positive("margin", margin)) * mmse(h, no))
+    steps = _first_for_good(curve, (1 + checks.positive("margin", margin)) * mmse(h, no))
     return np.where(steps < curve.shape[-1], steps, np.inf)[()]
 
 
@@ -120,7 +121,7 @@ def euler_iterations(
 
     Infinite if that is not so by `max_iter`.
     """
-    steps = _checks.integer("max_iter", max_iter)
+    steps = checks.integer("max_iter", max_iter)
     return _iterations(h, no, margin, euler_mse(h, no, steps, **settings))
 
 
@@ -128,5 +129,5 @@ def rkcd_iterations(
     h: ArrayLike, no: ArrayLike, margin: float = 0.02, *, max_iter: int = 500, **settings: Any
 ) -> np.ndarray:
     """Like `euler_iterations`, for `rkcd_mse`."""
-    steps = _checks.integer("max_iter", max_iter)
+    steps = checks.integer("max_iter", max_iter)
     return _iterations(h, no, margin, rkcd_mse(h, no, steps, **settings))

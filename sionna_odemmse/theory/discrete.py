@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks
+from ..utils import checks
 from .continuous import Flow
 from .modes import Modes, checked_channel, ratio, start_gain
 
@@ -35,19 +35,19 @@ class _Cycle(NamedTuple):
 def _cycle(
     low: np.ndarray, high: np.ndarray, damping: float, stages: int | None, step: float | None
 ) -> _Cycle:
-    damping = _checks.positive("damping", damping)
+    damping = checks.positive("damping", damping)
     if np.any(low <= 1e-14 * high):
         raise ValueError("RKCD needs λ_min + η > 0, but `h` is singular. Raise `no` or `eta`.")
     if stages is None:
         count = np.maximum(np.ceil(np.sqrt((high / low - 1) * damping / 2)), 1)
     else:
-        count = np.full_like(low, _checks.integer("num_stages", stages))
+        count = np.full_like(low, checks.integer("num_stages", stages))
     shift = damping / count**2
     if step is None:
         return _Cycle(count, 1 + shift, np.minimum(shift / low, (2 + shift) / high))
     sinh = np.sqrt(shift * (2 + shift))
     omega1 = sinh / (count * np.tanh(count * np.log1p(shift + sinh)))
-    return _Cycle(count, 1 + shift, _checks.positive("step_size", step) * omega1)
+    return _Cycle(count, 1 + shift, checks.positive("step_size", step) * omega1)
 
 
 def _plain_cycle(modes: Modes, damping: float, stages: int | None, step: float | None) -> _Cycle:
@@ -72,10 +72,10 @@ def euler_mse(
 ) -> np.ndarray:
     """The exact MSE of Euler's method after 0 to `num_iter` steps, [..., num_iter + 1]."""
     modes, one = Modes.of(h, no, eta), np.ones(1)
-    euler = _Cycle(one, one, _checks.positive("step_size", step_size) * one)
+    euler = _Cycle(one, one, checks.positive("step_size", step_size) * one)
     start = np.full_like(modes.values, start_gain(init))
     return _curve(
-        modes.mse, euler.iterates(modes.rate, start, _checks.integer("num_iter", num_iter, 0))
+        modes.mse, euler.iterates(modes.rate, start, checks.integer("num_iter", num_iter, 0))
     )
 
 
@@ -95,9 +95,9 @@ def rkcd_mse(
 
     The defaults are those of the paper's Algorithm 1, not those of the layer.
     """
-    modes, steps = Modes.of(h, no, eta), _checks.integer("num_iter", num_iter, 0)
+    modes, steps = Modes.of(h, no, eta), checks.integer("num_iter", num_iter, 0)
     start = np.full_like(modes.values, start_gain(init))
-    if not _checks.flag("precondition", precondition):
+    if not checks.flag("precondition", precondition):
         cycle = _plain_cycle(modes, damping, num_stages, step_size)
         return _curve(modes.mse, cycle.iterates(modes.rate, start, steps))
 
@@ -128,7 +128,7 @@ def _times(
 ) -> np.ndarray:
     # The time is what the scheme makes of dq/dt = 1.
     cycle = _plain_cycle(modes, damping, stages, step)
-    iterates = cycle.iterates(0.0, 0 * cycle.gain, _checks.integer("num_iter", steps, 0))
+    iterates = cycle.iterates(0.0, 0 * cycle.gain, checks.integer("num_iter", steps, 0))
     return np.concatenate(list(iterates), -1)
 
 

@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks, schedules
+from .. import schedules
 from ..circuit import CONVERTER_RANGE, Circuit, can_be_unstable, checked, is_random, step
 from ..schedules import Schedule
+from ..utils import checks
 from .continuous import Flow
 from .modes import Modes, checked_channel, ratio
 
@@ -40,7 +41,7 @@ def _programmed(matrix: np.ndarray, circuit: Circuit, draws: int) -> Iterator[np
         size = step(full_scale, circuit.weight_bits)
         parts = size * np.round(ratio(parts, size, 0.0))
     rng = np.random.default_rng(0)
-    for k in range(_checks.integer("draws", draws) if is_random(circuit) else 1):
+    for k in range(checks.integer("draws", draws) if is_random(circuit) else 1):
         if k % 2 == 0:
             relative, added = rng.standard_normal((2, *parts.shape))
             error = (
@@ -111,7 +112,7 @@ def circuit_mse(
         raise ValueError("Give `eta` or `schedule`, but not both: a schedule sets η(t).")
     modes, found = Modes.of(h, no, eta), []
     ideal = Flow.of(modes, schedule, init, analog_noise)
-    times = None if t is None else _checks.non_negative_array("t", t)
+    times = None if t is None else checks.non_negative_array("t", t)
     if times is not None and (times.ndim > 1 or times.size == 0):
         raise ValueError(
             f"`t` must be None, a time or a list of them, but has shape {times.shape}."
@@ -146,7 +147,7 @@ def unstable_share(
 
 
 def _within(h: ArrayLike, no: ArrayLike, margin: float, circuit: Circuit, draws: int) -> bool:
-    goal = (1 + _checks.positive("margin", margin)) * np.mean(Modes.of(h, no).mmse())
+    goal = (1 + checks.positive("margin", margin)) * np.mean(Modes.of(h, no).mmse())
     return bool(np.mean(circuit_mse(h, no, None, circuit, draws=draws)) <= goal)
 
 
@@ -174,7 +175,7 @@ def fewest_bits(
 
     The margin is relative to the mean MMSE. `circuit` gives the other settings.
     """
-    _checks.choice("of", of, ("weight_bits", "input_bits", "output_bits"))
+    checks.choice("of", of, ("weight_bits", "input_bits", "output_bits"))
     circuit, low, high = checked(circuit or Circuit()), 1, _MOST_BITS + 1
     while high - low > 1:
         bits = (low + high) // 2
@@ -195,7 +196,7 @@ def largest_error(
     draws: int = 4,
 ) -> float:
     """The same for the largest `weight_error` or `relative_error`, to 1 %."""
-    _checks.choice("of", of, ("weight_error", "relative_error"))
+    checks.choice("of", of, ("weight_error", "relative_error"))
     circuit, low, high = checked(circuit or Circuit()), _LEAST_ERROR, 1.0
     for _ in range(_HALVINGS):
         error = (low * high) ** 0.5

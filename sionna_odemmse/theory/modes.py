@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks
+from ..utils import checks
 
 
 class Modes(NamedTuple):
@@ -23,7 +23,7 @@ class Modes(NamedTuple):
         values[..., : min(h.shape[-2:])] = np.linalg.svd(h, compute_uv=False) ** 2
         arrays = [values]
         for name, given in (("no", no), ("eta", no if eta is None else eta)):
-            array = _checks.non_negative_array(name, given)
+            array = checks.non_negative_array(name, given)
             try:
                 arrays = list(np.broadcast_arrays(*arrays, array[..., None]))
             except ValueError:
@@ -63,4 +63,4 @@ def ratio(top: ArrayLike, bottom: np.ndarray, at_zero: ArrayLike) -> np.ndarray:
 
 def start_gain(init: str) -> float:
     """q at the start."""
-    return float(_checks.choice("init", init, ("matched_filter", "zeros")) == "matched_filter")
+    return float(checks.choice("init", init, ("matched_filter", "zeros")) == "matched_filter")

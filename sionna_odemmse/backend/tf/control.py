@@ -20,7 +20,7 @@ def uncompiled(function: Callable[..., T]) -> Callable[..., T]:
     return function
 
 
-def _under_xla() -> bool:
+def under_xla() -> bool:
     """Whether the graph being traced is for XLA, which only a private function tells.
 
     It may choose the form of an operation, never its result.
@@ -90,5 +90,5 @@ def record(
         maximum_iterations=limit,
     )
     if go_on is not None:
-        return rows.stack()[: steps + 1] if _under_xla() else rows.gather(tf.range(steps + 1))
+        return rows.stack()[: steps + 1] if under_xla() else rows.gather(tf.range(steps + 1))
     return tf.ensure_shape(rows.stack(), [limit + 1, *first.shape])

@@ -1,13 +1,9 @@
 """Operations on batches of matrices."""
 
-import functools
-from collections.abc import Callable
-from typing import Any
-
 import tensorflow as tf
 
-from ..derived import epsilon, is_single, keep, times
-from .control import _under_xla
+from ..derived import epsilon, is_single, keep, times, unrounded
+from .control import under_xla
 from .tensors import Tensor, dims, real, stop_gradient
 
 swap, adjoint, diag = tf.linalg.matrix_transpose, tf.linalg.adjoint, tf.linalg.diag
@@ -18,7 +14,7 @@ _MAX_FUSED = 16  # XLA pays for each matrix of a product, but fuses short sums i
 _MIN_REAL = 24  # from this many columns on, one real product beats the complex one
 
 
-def _rounds_products() -> bool:
+def _rounds_products(x: Tensor) -> bool:
     """Whether a GPU may round the factors of a float32 product to 10 bits (TensorFloat-32)."""
     config = tf.config.experimental
     return config.tensor_float_32_execution_enabled() and any(
@@ -27,20 +23,7 @@ def _rounds_products() -> bool:
     )
 
 
-def _unrounded(operation: Callable[..., Tensor]) -> Callable[..., Tensor]:
-    """On such a GPU, the operation and its gradient run in double precision, which it spares."""
-
-    @functools.wraps(operation)
-    def run(*matrices: Tensor, **options: Any) -> Tensor:
-        dtype = matrices[0].dtype
-        if not is_single(matrices[0]) or not _rounds_products():
-            return operation(*matrices, **options)
-        wide = tf.complex128 if dtype.is_complex else tf.float64
-        return tf.cast(operation(*(tf.cast(x, wide) for x in matrices), **options), dtype)
-
-    return run
-
-
+_unrounded = unrounded(_rounds_products)
 cholesky, triangular_solve = _unrounded(tf.linalg.cholesky), _unrounded(tf.linalg.triangular_solve)
 
 
@@ -55,7 +38,7 @@ def matmul(
     adjoint_b: bool = False,
 ) -> Tensor:
     inner = a.shape[-2 if transpose_a or adjoint_a else -1]
-    if not _under_xla() or inner is None or inner > _MAX_FUSED:
+    if not under_xla() or inner is None or inner > _MAX_FUSED:
         return tf.matmul(a, b, transpose_a, transpose_b, adjoint_a, adjoint_b)
     a = swap(a, conjugate=adjoint_a) if transpose_a or adjoint_a else a
     b = swap(b, conjugate=adjoint_b) if transpose_b or adjoint_b else b
@@ -65,7 +48,7 @@ def matmul(
 def gram(h: Tensor) -> Tensor:
     """HᴴH of a complex [..., m, n]."""
     n = h.shape[-1]
-    if n < _MIN_REAL and not (_under_xla() and h.shape[-2] > _MAX_FUSED):
+    if n < _MIN_REAL and not (under_xla() and h.shape[-2] > _MAX_FUSED):
         return matmul(h, h, adjoint_a=True)
     parts = tf.concat([real(swap(h)), tf.math.imag(swap(h))], -2)
     blocks = matmul(parts, parts, transpose_b=True)
@@ -82,7 +65,7 @@ def diagonal(x: Tensor) -> Tensor:
 def eigh(x: Tensor) -> tuple[Tensor, Tensor]:
     """Ascending real eigenvalues and their vectors, without a gradient."""
     x = stop_gradient(x)
-    if not _under_xla():
+    if not under_xla():
         values, vectors = tf.linalg.eigh(x)
         return real(values), vectors
     # For tf.linalg.eigh, XLA stops its Jacobi sweeps at 1e-5, also in double precision. Its own

@@ -84,16 +84,6 @@ def known(x: Tensor) -> np.ndarray | None:
 checkable = known  # the value of a check, if a failure can raise an error
 
 
-def first_true(mask: Tensor, size: Any) -> Tensor:
-    """`size` distinct indices into a 1-D mask, those of its true entries first."""
-    return tf.math.top_k(cast(mask, tf.float32), size, sorted=False).indices
-
-
 def largest(x: Tensor, count: int) -> Tensor:
     """The indices of the largest entries along the last axis."""
     return tf.math.top_k(x, count).indices
-
-
-def scatter(x: Tensor, indices: Tensor, rows: Tensor) -> Tensor:
-    """x with the rows at `indices` replaced."""
-    return tf.tensor_scatter_nd_update(x, indices[:, None], rows)

@@ -1,13 +1,10 @@
 """Operations on batches of matrices. Like TensorFlow's, a failed one gives NaN."""
 
-import functools
 import math
-from collections.abc import Callable
-from typing import Any
 
 import torch
 
-from ..derived import is_single, keep
+from ..derived import keep, unrounded
 from .tensors import Tensor, is_finite
 
 adjoint, diag = torch.adjoint, torch.diag_embed
@@ -27,16 +24,7 @@ def _rounds_products(x: Tensor) -> bool:
     return library.matmul.fp32_precision in ("tf32", "bf16")
 
 
-def _unrounded(operation: Callable[..., Tensor]) -> Callable[..., Tensor]:
-    @functools.wraps(operation)
-    def run(*matrices: Tensor, **options: Any) -> Tensor:
-        dtype = matrices[0].dtype
-        if not _rounds_products(matrices[0]) or not is_single(matrices[0]):
-            return operation(*matrices, **options)
-        wide = torch.promote_types(dtype, torch.float64)
-        return operation(*(x.to(wide) for x in matrices), **options).to(dtype)
-
-    return run
+_unrounded = unrounded(_rounds_products)
 
 
 @_unrounded

@@ -172,11 +172,3 @@ def argmax(x: Tensor) -> Tensor:
 
 def largest(x: Tensor, count: int) -> Tensor:
     return torch.topk(x, count).indices.to(int32)
-
-
-def first_true(mask: Tensor, size: Any) -> Tensor:
-    return largest(mask.to(int32), size)
-
-
-def scatter(x: Tensor, indices: Tensor, rows: Tensor) -> Tensor:
-    return torch.index_copy(x, 0, indices.long(), rows)

@@ -6,7 +6,7 @@ from ..algebra import invert
 from ..channel import Channel, even
 from ..job import CONVERGED, INVALID, fields
 from ..lanes import Lanes, routine, where, zero
-from ..linear import Problem, Work, no_state
+from ..linear import Scalars, Work, no_state
 
 SETTINGS = fields()
 
@@ -15,12 +15,12 @@ reserve = no_state
 
 @routine
 def find_filter(
-    job: Any, settings: Any, state: int, channel: Channel, work: Work, problem: Problem
+    job: Any, settings: Any, state: int, channel: Channel, work: Work, scalars: Scalars
 ) -> tuple[Lanes, Lanes]:
-    """Fill X. Returns the iterations, and how each lane ended."""
+    """Fill X. Returns the iterations, and each lane's status."""
     size = even(job.n)
     for i in range(size):
         for j in range(i + 1):
-            work.x[i, j] = work.a[i, j]
-    definite = invert(work.x, work.x, work.spare, work.pivots, size)
-    return zero(problem.eta), where(definite, CONVERGED, INVALID)
+            work.filter[i, j] = work.a[i, j]
+    definite = invert(work.filter, work.filter, work.spare, work.pivots, size)
+    return zero(scalars.eta), where(definite, CONVERGED, INVALID)

@@ -5,8 +5,14 @@ A lane that has converged keeps its X while the others go on.
 
 from typing import Any
 
-from ..._numerics import CYCLE_END, LEFT_BEHIND, MAX_DOUBLINGS, MAX_GUESSED_CONDITION, RESTART
-from ..algebra import GENERAL, HERMITIAN, adjoint, multiply
+from ...utils.numerics import (
+    CYCLE_END,
+    MAX_DOUBLINGS,
+    MAX_GUESSED_CONDITION,
+    RESTART_BOUND,
+    UNSOLVED_RESIDUAL,
+)
+from ..algebra import GENERAL, HERMITIAN, adjoint, times_adjoint
 from ..channel import Channel, even
 from ..job import fields
 from ..lanes import (
@@ -22,8 +28,8 @@ from ..lanes import (
     where,
     zero,
 )
-from ..linear import Problem, Work, no_state
-from ..output import end_of
+from ..linear import Scalars, Work, no_state
+from ..output import status_of
 
 SETTINGS = fields(integers="max_iter")
 
@@ -35,10 +41,10 @@ reserve = no_state
 
 @routine
 def find_filter(
-    job: Any, settings: Any, state: int, channel: Channel, work: Work, problem: Problem
+    job: Any, settings: Any, state: int, channel: Channel, work: Work, scalars: Scalars
 ) -> tuple[Lanes, Lanes]:
-    n, size, a, x, product = job.n, even(job.n), work.a, work.x, work.spare
-    lowest, threshold = problem.lowest, problem.threshold
+    n, size, a, x, product = job.n, even(job.n), work.a, work.filter, work.spare
+    lowest, threshold = scalars.lowest, scalars.threshold
     spread2 = zero(lowest)
     for i in range(n):
         for j in range(i):
@@ -49,45 +55,47 @@ def find_filter(
     low = maximum(lowest + abs2(1 - load) / high, 1 - radius)
     low = minimum(maximum(low, high / MAX_GUESSED_CONDITION), 1)
     start = 2 / (low + high)
-    edge, sure = low * start, maximum(lowest / 2, 1 - radius) * start
+    assumed, proven = low * start, maximum(lowest / 2, 1 - radius) * start
     for i in range(size):
         for j in range(size):
             x[i, j], product[i, j] = 0, a[i, j] * start
         x[i, i] = start
 
-    active, steps = lowest > 0, filled(lowest, 1)
+    running, steps = lowest > 0, filled(lowest, 1)
     for k in range(MAX_DOUBLINGS):
         if k > 0:
-            multiply(product, x, a, size, size, HERMITIAN if k == 1 else GENERAL)
-        misfit, trace = zero(lowest), zero(lowest)
+            times_adjoint(product, x, a, size, size, HERMITIAN if k == 1 else GENERAL)
+        residual_norm2, trace = zero(lowest), zero(lowest)
         for i in range(n):
             trace += real(x[i, i])
             row = abs2(product[i, i] - 1)
             for j in range(i):
                 row += abs2(product[i, j]) + abs2(product[j, i])
-            misfit += row
-        sure = maximum(sure, 1 - sqrt(misfit))
-        stuck = (edge > CYCLE_END) & (misfit > LEFT_BEHIND)
-        edge = where(stuck, minimum(maximum(job.rounding * trace, RESTART), edge), edge)
-        edge = minimum(maximum(edge, sure), 1)
-        gap = 1 - sure
-        gain = 2 / (1 + (2 - edge) * edge)
+            residual_norm2 += row
+        proven = maximum(proven, 1 - sqrt(residual_norm2))
+        bound_too_high = (assumed > CYCLE_END) & (residual_norm2 > UNSOLVED_RESIDUAL)
+        assumed = where(
+            bound_too_high, minimum(maximum(job.rounding * trace, RESTART_BOUND), assumed), assumed
+        )
+        assumed = minimum(maximum(assumed, proven), 1)
+        gap = 1 - proven
+        gain = 2 / (1 + (2 - assumed) * assumed)
 
         if k == 0:
             for i in range(size):
                 for j in range(size):
                     work.other[i, j] = product[i, j] * start
         elif k <= _HERMITIAN_DOUBLINGS:
-            multiply(work.other, product, x, size, size, HERMITIAN)
+            times_adjoint(work.other, product, x, size, size, HERMITIAN)
         else:
             adjoint(work.third, x, size)
-            multiply(work.other, product, work.third, size, size, GENERAL)
+            times_adjoint(work.other, product, work.third, size, size, GENERAL)
         for i in range(size):
             for j in range(size):
-                x[i, j] = where(active, (x[i, j] + x[i, j] - work.other[i, j]) * gain, x[i, j])
-        edge, sure = gain * (2 - edge) * edge, gain * (2 - sure) * sure
-        steps = where(active, 2 * steps, steps)
-        active &= abs2(abs2(gap)) > threshold
-        if not anywhere(active):
+                x[i, j] = where(running, (x[i, j] + x[i, j] - work.other[i, j]) * gain, x[i, j])
+        assumed, proven = gain * (2 - assumed) * assumed, gain * (2 - proven) * proven
+        steps = where(running, 2 * steps, steps)
+        running &= abs2(abs2(gap)) > threshold
+        if not anywhere(running):
             break
-    return minimum(steps, settings.max_iter), end_of(~active)
+    return minimum(steps, settings.max_iter), status_of(~running)

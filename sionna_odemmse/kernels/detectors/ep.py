@@ -57,7 +57,7 @@ def detect(
     noise = messages.begin(job, channel, prior, state, False)
     total = zero(noise.safe)
     for k in range(settings.steps):
-        residual = messages.sites_misfit(job, channel, step, state)
+        residual = messages.sites_residual(job, channel, step, state)
         evidence = messages.iterate(job, settings, channel, prior, step, state, noise, residual)
         total = mixture.add(job, state.first, state.mixed, state.last, k, total, evidence)
         _update_sites(job, settings, channel, state, noise.widest)

@@ -57,7 +57,7 @@ def detect(
     noise = messages.begin(job, channel, prior, state, True)
     total = predicted = zero(noise.safe)
     for k in range(settings.steps):
-        residual = messages.sites_misfit(job, channel, step, state)
+        residual = messages.sites_residual(job, channel, step, state)
         if k > 0:
             v = maximum((residual - job.m * noise.safe) / noise.streams, abs2(predicted))
             v = minimum(maximum(v, job.epsilon * noise.safe), noise.widest)

@@ -3,8 +3,8 @@
 from typing import Any, NamedTuple
 
 from .. import eigen
-from ..algebra import adjoint, apply
-from ..channel import Channel, even, misfit
+from ..algebra import adjoint, times_conj
+from ..channel import Channel, even, residual_energy
 from ..eigen import Spectrum
 from ..job import EQUALIZED, fields
 from ..lanes import (
@@ -23,7 +23,7 @@ from ..lanes import (
 )
 from ..memory import Arena, Grid, grid_at, scalar_of, take
 from ..modes import extremes
-from ..output import Output, end_of, find_logits
+from ..output import Output, find_logits, status_of
 from ..prior import Prior, level_count, moments
 
 SETTINGS = fields(integers="steps", reals="settled least_variance", arrays="gamma theta phi xi")
@@ -81,14 +81,14 @@ def _linear(job: Any, state: State, ridge: Lanes) -> tuple[Lanes, Lanes, Lanes]:
     size, gain, power, noise = even(job.n), zero(ridge), zero(ridge), zero(ridge)
     for i in range(size):
         state.row[i] = conj(state.gradient[i])
-    apply(state.gradient, state.adjoint, state.row, size, size)
+    times_conj(state.gradient, state.adjoint, state.row, size, size)
     for k in range(job.n):
         inverse = 1 / (state.spectrum.values[k] + ridge)
         passed = state.spectrum.values[k] * inverse
         weighted = passed * state.shares[k]
         gain, power, noise = gain + weighted, power + weighted * passed, noise + weighted * inverse
         state.row[k] = conj(state.gradient[k]) * inverse
-    apply(state.gradient, state.spectrum.vectors, state.row, size, size)
+    times_conj(state.gradient, state.spectrum.vectors, state.row, size, size)
     return maximum(gain, job.negligible), power, noise
 
 
@@ -115,7 +115,7 @@ def detect(
 
     change = zero(sigma2)
     for k in range(settings.steps):
-        error = misfit(channel, channel.gram, x, state.gradient, state.row, even(n))
+        error = residual_energy(channel, channel.gram, x, state.gradient, state.row, even(n))
         v = maximum((error - job.m * sigma2) / (trace + job.negligible), settings.least_variance)
         gain, power, noise = _linear(job, state, maximum(sigma2 / v, floor))
         theta, inverse = filled(v, thetas[k]), 1 / gain
@@ -133,6 +133,6 @@ def detect(
                 first = _denoise(job, prior, 2 * i, real(new), own)
                 second = _denoise(job, prior, 2 * i + 1, imag(new), own)
                 x[i] = (compose(first, second) - new * xis[k]) * phis[k]
-    out.end[0] = end_of(change < n * settings.settled)
+    out.status[0] = status_of(change < n * settings.settled)
     if job.output != EQUALIZED:
         find_logits(job, out)

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from ..._numerics import MAX_GUESSED_CONDITION
+from ...utils.numerics import MAX_GUESSED_CONDITION
 from .. import eigen, modes
-from ..algebra import GENERAL, HERMITIAN, multiply
+from ..algebra import GENERAL, HERMITIAN, times_adjoint
 from ..channel import Channel, even
 from ..job import REFUSED, fields
 from ..lanes import (
@@ -22,12 +22,12 @@ from ..lanes import (
     where,
     zero,
 )
-from ..linear import Problem, Work
+from ..linear import Scalars, Work
 from ..memory import Arena, Grid, grid_at, scalar_of
 from ..modes import Modes
-from ..output import end_of
+from ..output import status_of
 
-# The user's bounds count if `high` is not 0. `num_stages` and `step_size` may be 0 likewise.
+# 0 means not given, for `num_stages`, `step_size` and the user's bounds `low` and `high`.
 SETTINGS = fields(
     integers="steps num_stages exact_bounds from_matched_filter",
     reals="damping step_size low high",
@@ -62,7 +62,7 @@ def _bounds(
 
 @routine
 def _cycle(settings: Any, low: Lanes, high: Lanes, scale: Lanes) -> tuple[Lanes, Lanes, Lanes]:
-    """The number of stages, ω₀, and the gain h·ω₁."""
+    """The number of stages, ω₀, and h·ω₁."""
     stages = maximum(ceil(sqrt(maximum(high / low - 1, 0) * settings.damping * 0.5)), 1)
     if settings.num_stages:
         stages = filled(low, settings.num_stages)
@@ -78,19 +78,19 @@ def _cycle(settings: Any, low: Lanes, high: Lanes, scale: Lanes) -> tuple[Lanes,
 
 @routine
 def _iterate(
-    job: Any, settings: Any, own: Modes, stages: Lanes, omega0: Lanes, gain: Lanes
+    job: Any, settings: Any, own: Modes, stages: Lanes, omega0: Lanes, h_omega1: Lanes
 ) -> None:
     """From x = 0. The residual is then also the factor by which any other start decays."""
     x, r, change, values = own.state, own.residual, own.spare, own.spectrum.values
-    step_weights = grid_at(settings.step_weights, 0, scalar_of(gain))
-    momentum_weights = grid_at(settings.momentum_weights, 0, scalar_of(gain))
+    step_weights = grid_at(settings.step_weights, 0, scalar_of(h_omega1))
+    momentum_weights = grid_at(settings.momentum_weights, 0, scalar_of(h_omega1))
     for k in range(job.n):
         x[k], r[k], change[k] = 0, 1, 0
-    stage = last_ratio = zero(gain)
+    stage = last_ratio = zero(h_omega1)
     for step in range(settings.steps):
-        later = minimum(stage, 1)
-        ratio = 1 / (omega0 + later * (omega0 - last_ratio))
-        size, momentum = (1 + later) * gain * ratio, later * ratio * last_ratio
+        after_first = minimum(stage, 1)
+        ratio = 1 / (omega0 + after_first * (omega0 - last_ratio))
+        size, momentum = (1 + after_first) * h_omega1 * ratio, after_first * ratio * last_ratio
         if settings.step_weights:
             size, momentum = size * step_weights[step], momentum * momentum_weights[step]
         for k in range(job.n):
@@ -101,20 +101,21 @@ def _iterate(
 
 @routine
 def find_filter(
-    job: Any, settings: Any, own: Modes, channel: Channel, work: Work, problem: Problem
+    job: Any, settings: Any, own: Modes, channel: Channel, work: Work, scalars: Scalars
 ) -> tuple[Lanes, Lanes]:
     n, scale, values, vectors = job.n, channel.scale[0], own.spectrum.values, own.spectrum.vectors
     eigen.decompose(job, work.a, work.spare, own.spectrum)
     for k in range(n):
-        values[k] = maximum(values[k], problem.lowest)
-    low, high = _bounds(job, settings, values, work, scale, problem.lowest)
-    stages, omega0, gain = _cycle(settings, low, high, scale)
-    refused = modes.extremes(job, values)[1] > 2 * omega0 / gain * (1 + 8 * job.epsilon)
-    refused &= filled(gain, settings.step_size or settings.high) > 0
-    _iterate(job, settings, own, stages, omega0, gain)
+        values[k] = maximum(values[k], scalars.lowest)
+    low, high = _bounds(job, settings, values, work, scale, scalars.lowest)
+    stages, omega0, h_omega1 = _cycle(settings, low, high, scale)
+    # Only a step size or bounds that the user gave can be unstable.
+    refused = modes.extremes(job, values)[1] > 2 * omega0 / h_omega1 * (1 + 8 * job.epsilon)
+    refused &= filled(h_omega1, settings.step_size or settings.high) > 0
+    _iterate(job, settings, own, stages, omega0, h_omega1)
 
-    # The matched filter is the start D·W·b of the scaled problem, with D = scale/W². So X is
-    # f(A) + r(A)·D, and its residual is r(A)·(I − A·D).
+    # In the scaled variables, the start x = b is D·(W·b), with D = scale/W². The steps multiply a
+    # start by the residual polynomial r(A). So X = f(A) + r(A)·D, with the residual r(A)·(I − A·D).
     converged = ~refused
     for j in range(even(n)):
         start = scale * settings.from_matched_filter / abs2(work.weights[j])
@@ -124,7 +125,7 @@ def find_filter(
         if anywhere(converged):
             for k in range(n):
                 residual += abs2(vectors[j, k] * (own.residual[k] * (1 - values[k] * start)))
-            converged &= ~(residual * work.wanted[j] > problem.threshold)
+            converged &= ~(residual * work.wanted[j] > scalars.threshold)
     general = settings.from_matched_filter and settings.precondition
-    multiply(work.x, vectors, work.spare, even(n), n, GENERAL if general else HERMITIAN)
-    return filled(scale, settings.steps), where(refused, REFUSED, end_of(converged))
+    times_adjoint(work.filter, vectors, work.spare, even(n), n, GENERAL if general else HERMITIAN)
+    return filled(scale, settings.steps), where(refused, REFUSED, status_of(converged))

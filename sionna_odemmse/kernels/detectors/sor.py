@@ -7,13 +7,14 @@ takes a number of matrix products that grows only with the logarithm of its leng
 
 from typing import Any
 
-from ..algebra import GENERAL, HERMITIAN, adjoint, copy, multiply, substitute, tile
+from ..algebra import GENERAL, HERMITIAN, adjoint, copy, substitute, tile, times_adjoint
 from ..channel import Channel, even
 from ..job import fields
 from ..lanes import (
     Lanes,
     abs2,
-    add_product,
+    add_times_conj,
+    all_true,
     anywhere,
     compose,
     conj,
@@ -23,9 +24,9 @@ from ..lanes import (
     where,
     zero,
 )
-from ..linear import Problem, Work
+from ..linear import Scalars, Work
 from ..memory import Arena, Grid, take
-from ..output import end_of
+from ..output import status_of
 
 # `steps` is their number, or their limit if the detector settles.
 SETTINGS = fields(integers="steps symmetric", reals="omega")
@@ -41,18 +42,18 @@ def reserve(job: Any, settings: Any, arena: Arena, one: Lanes) -> tuple[Grid, Gr
 
 
 @routine
-def _sweep(job: Any, omega: float, work: Work, active: Lanes) -> None:
-    size, a, x, r = even(job.n), work.a, work.x, work.spare
+def _sweep(job: Any, omega: float, work: Work, running: Lanes) -> None:
+    size, a, x, r = even(job.n), work.a, work.filter, work.spare
     lag = filled(work.pivots[0], 1 / omega - 1)
     for i in range(0, size, 2):
         substitute(r, i, a, work.pivots, 0, size)
-        for j in range(0, size, 2):  # r holds the change, and what the later ones leave undone
+        for j in range(0, size, 2):  # r holds the change of x, and becomes the new residual
             s00, s01, s10, s11 = tile(r, i, a, j, j + 2, size)
             for row, left, right in ((i, s00, s01), (i + 1, s10, s11)):
                 first, second = r[row, j], r[row, j + 1]
-                x[row, j] += where(active, first, 0)
-                x[row, j + 1] += where(active, second, 0)
-                r[row, j] = first * lag - add_product(left, second, a[j, j + 1])
+                x[row, j] += where(running, first, 0)
+                x[row, j + 1] += where(running, second, 0)
+                r[row, j] = first * lag - add_times_conj(left, second, a[j, j + 1])
                 r[row, j + 1] = second * lag - right
 
 
@@ -64,12 +65,12 @@ def _reverse(a: Grid, size: int) -> None:
 
 
 @routine
-def _step(job: Any, settings: Any, work: Work, active: Lanes) -> None:
+def _step(job: Any, settings: Any, work: Work, running: Lanes) -> None:
     """A backward sweep is a forward one with the streams in reverse order."""
     for _ in range(1 + settings.symmetric):
-        _sweep(job, settings.omega, work, active)
+        _sweep(job, settings.omega, work, running)
         if settings.symmetric:
-            for matrix in (work.a, work.x, work.spare):
+            for matrix in (work.a, work.filter, work.spare):
                 _reverse(matrix, even(job.n))
 
 
@@ -80,7 +81,7 @@ def _jacobi_start(job: Any, work: Work, x: Grid, r: Grid) -> None:
     copy(x, work.a, size)
     for i in range(size):
         x[i, i] = 0
-    multiply(r, x, x, size, size, HERMITIAN)
+    times_adjoint(r, x, x, size, size, HERMITIAN)
     for i in range(size):
         for j in range(size):
             x[i, j] = -x[i, j]
@@ -91,13 +92,13 @@ def _jacobi_start(job: Any, work: Work, x: Grid, r: Grid) -> None:
 def _append(job: Any, work: Work, x: Grid, r: Grid) -> None:
     """Apply to (x, r) the sweeps whose S and T are in `work`, and leave the result there."""
     size, spare = even(job.n), work.third
-    adjoint(spare, work.x, size)
-    multiply(work.other, r, spare, size, size, GENERAL)
+    adjoint(spare, work.filter, size)
+    times_adjoint(work.other, r, spare, size, size, GENERAL)
     for i in range(size):
         for j in range(size):
-            work.x[i, j] = x[i, j] + work.other[i, j]
+            work.filter[i, j] = x[i, j] + work.other[i, j]
     adjoint(spare, work.spare, size)
-    multiply(work.other, r, spare, size, size, GENERAL)
+    times_adjoint(work.other, r, spare, size, size, GENERAL)
     copy(work.spare, work.other, size)
 
 
@@ -114,10 +115,10 @@ def _unsolved(job: Any, work: Work, threshold: Lanes) -> Lanes:
 
 @routine
 def find_filter(
-    job: Any, settings: Any, state: Any, channel: Channel, work: Work, problem: Problem
+    job: Any, settings: Any, state: Any, channel: Channel, work: Work, scalars: Scalars
 ) -> tuple[Lanes, Lanes]:
-    size, x, r = even(job.n), work.x, work.spare
-    active, taken, doublings = filled(problem.eta, 0) < 1, zero(problem.eta), 0
+    size, x, r = even(job.n), work.filter, work.spare
+    running, taken, doublings = all_true(scalars.eta), zero(scalars.eta), 0
     for i in range(size):
         work.pivots[i] = settings.omega
     if settings.settles or settings.steps < _MIN_DOUBLED:
@@ -136,16 +137,16 @@ def find_filter(
             count &= 1
         for _ in range(count):
             if settings.settles:
-                active &= _unsolved(job, work, problem.threshold)
-                if not anywhere(active):
+                running &= _unsolved(job, work, scalars.threshold)
+                if not anywhere(running):
                     break
-            _step(job, settings, work, active)
-            taken += where(active, 1, 0)
+            _step(job, settings, work, running)
+            taken += where(running, 1, 0)
     if doublings:
         _jacobi_start(job, work, state[0], state[1])
         _append(job, work, state[0], state[1])
 
-    converged = ~(active & _unsolved(job, work, problem.threshold))
+    converged = ~(running & _unsolved(job, work, scalars.threshold))
     # As in `solvers.polish`, a settled filter is replaced by its adjoint, which x holds already.
     settled = converged & (filled(taken, settings.settles) > 0)
     if anywhere(~settled):
@@ -154,4 +155,4 @@ def find_filter(
                 below, above = x[i, j], x[j, i]
                 x[i, j] = where(settled, below, conj(above))
                 x[j, i] = where(settled, above, conj(below))
-    return taken if settings.settles else filled(taken, settings.steps), end_of(converged)
+    return taken if settings.settles else filled(taken, settings.steps), status_of(converged)

@@ -1,0 +1,42 @@
+"""Lets Keras find the layers in a saved model, although the package imports them lazily."""
+
+import importlib
+from types import ModuleType
+from typing import Any
+
+import wrapt
+
+# Saved models refer to a layer as "sionna_odemmse>ClassName": these names must never change.
+PACKAGE = "sionna_odemmse"
+LAYERS = {
+    "ODEMMSEDetector": "layers.ode",
+    "TODEMMSEDetector": "layers.ode",
+    "RKCDDetector": "layers.rkcd",
+    "JacobiSORDetector": "layers.jacobi_sor",
+    "OAMPDetector": "layers.oamp",
+}
+
+
+class _Placeholder:
+    """Holds a layer's place in Keras's registry until its module registers the real class."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def from_config(self, config: dict[str, Any]) -> Any:
+        module = importlib.import_module(f"{PACKAGE}.{LAYERS[self._name]}")
+        return getattr(module, self._name).from_config(config)
+
+
+def register_with_keras() -> None:
+    """Register the stand-ins now if Keras is loaded, or else as soon as it is.
+
+    The layers themselves cannot be imported at that moment: Keras is usually being imported by
+    the framework, on behalf of a half-initialised Sionna.
+    """
+
+    def register(keras: ModuleType) -> None:
+        for name in LAYERS:
+            keras.saving.get_custom_objects().setdefault(f"{PACKAGE}>{name}", _Placeholder(name))
+
+    wrapt.register_post_import_hook(register, "keras")

@@ -1,0 +1,71 @@
+"""The command line: argument parsing and printing only."""
+
+import argparse
+import re
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+from .. import __version__
+from ..sweeps.cluster import ClusterError
+from ..sweeps.options import flag
+from ..sweeps.settings import OPTIONS
+from . import reproduce, sweep
+
+PROGRAM = "sionna-odemmse"
+# What a message's `name` is called here.
+_FLAGS = {
+    **{x.name: flag(x) for x in OPTIONS},
+    "key": "--key",
+    "axes": "--axes",
+    "target": "--target-rate",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message}. See {self.prog} --help.")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog=PROGRAM, description="MIMO detectors for Sionna.", allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=f"{PROGRAM} {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, command, text in (
+        ("sweep", sweep, "measure the error rates of several detectors on the same samples"),
+        (
+            "reproduce",
+            reproduce,
+            "regenerate the paper's experiments, each as a plot and a CSV file",
+        ),
+    ):
+        own = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
+        command.add_arguments(own)
+    return parser
+
+
+def _fail(message: str, status: int) -> int:
+    message = re.sub(r"`(\w+)`", lambda m: _FLAGS.get(m[1], m[1]), message)
+    print(f"{PROGRAM}: {' '.join(message.split())}", file=sys.stderr)
+    return status
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    # argparse takes "-10:0:2" or "-1e1" for a flag, unless it starts with something else.
+    words = sys.argv[1:] if arguments is None else arguments
+    words = [f" {word}" if re.fullmatch(r"-[\d.][\d.:eE+-]*", word) else word for word in words]
+    again = " The same command resumes the sweep." * (words[:1] == ["sweep"])
+    try:
+        options = _parser().parse_args(words)
+        (sweep if options.command == "sweep" else reproduce).run(options)
+    except (ValueError, ImportError) as error:
+        return _fail(f"error: {error}", 2)
+    except sweep.ExportError as error:
+        return _fail(f"error: {error}", 1)
+    except ClusterError as error:
+        return _fail(f"error: {error}{again}", 1)
+    except OSError as error:
+        return _fail(f"error: {error}. Mend that, or choose another `out`.{again}", 1)
+    except KeyboardInterrupt:
+        return _fail(f"interrupted.{again}", 130)
+    return 0

@@ -1,0 +1,84 @@
+"""The command `sweep`."""
+
+import argparse
+import dataclasses
+import logging
+from pathlib import Path
+from typing import Any
+
+from ..backend import startup
+from ..links.files import load_channels
+from ..sweeps import folders, memory, runner
+from ..sweeps.options import described, flag
+from ..sweeps.settings import OPTIONS
+from ..utils import checks
+
+
+class ExportError(Exception):
+    """The table is shown, but a file could not be written."""
+
+
+def add_arguments(sweep: argparse.ArgumentParser) -> None:
+    for field in OPTIONS:
+        about = field.metadata
+        shared: dict[str, Any] = {"dest": field.name, "default": field.default}
+        if field.name == "progress":
+            sweep.add_argument(flag(field), action="store_false", help="show no progress", **shared)
+        elif about["read"] is bool:
+            sweep.add_argument(
+                flag(field), action=argparse.BooleanOptionalAction, help=described(field), **shared
+            )
+        else:
+            shared |= {"type": about["read"], "nargs": "+" if about.get("many") else None}
+            sweep.add_argument(
+                flag(field), metavar=about["metavar"], help=described(field), **shared
+            )
+    sweep.add_argument(
+        "--channel-file", metavar="FILE", help="your own channels: .npy, .npz, HDF5 or MATLAB"
+    )
+    sweep.add_argument("--key", metavar="NAME", help="their variable, if the file has several")
+    sweep.add_argument(
+        "--axes",
+        metavar="LIST",
+        help="their axes, such as antenna,stream,sample; part is real and imaginary",
+    )
+    sweep.add_argument(
+        "--target-rate",
+        type=float,
+        metavar="RATE",
+        help="give the Eb/N0 for this BER, or BLER if coded (default: 0.001, or 0.01)",
+    )
+
+
+def run(options: argparse.Namespace) -> None:
+    values = {field.name: getattr(options, field.name) for field in OPTIONS}
+    if options.ebno_db is not None:
+        values["ebno_db"] = [value for group in options.ebno_db for value in group]
+    if options.target_rate is not None:
+        checks.between("target", options.target_rate, 0, 1)
+    if options.channel_file is None and (options.key or options.axes):
+        raise ValueError("`key` and `axes` describe a --channel-file, but there is none.")
+    if options.channel_file is not None:
+        if options.channel is not None:
+            raise ValueError("Give `channel` or --channel-file, but not both.")
+        try:
+            values["channel"] = load_channels(options.channel_file, options.key, options.axes)
+        except OSError as error:
+            raise ValueError(error) from error
+    study, running = runner.prepared(**values)
+    folder = running.out or folders.default_folder(study, Path("sweep-results"))
+    if running.scheduler is None:
+        memory.check_fits(study.settings)
+        startup.start_quietly()
+    else:  # Dask logs a traceback for every failure that gets its own line here
+        logging.disable(logging.CRITICAL)
+    try:
+        result, problems = runner.run(study, dataclasses.replace(running, out=folder))
+    finally:
+        logging.disable(logging.NOTSET)
+    print(f"\n{result.table(options.target_rate)}\n", flush=True)
+    if problems:
+        raise ExportError(" ".join(problems))
+    print(
+        f"Wrote {folder / folders.CSV_NAME} and {folder / folders.plot_name(running.plot_format)}"
+    )

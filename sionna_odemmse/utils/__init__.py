@@ -1,0 +1,1 @@
+"""Small helpers that know neither a framework nor a detector."""

@@ -1,0 +1,147 @@
+"""A graph that holds the kernel's call still goes wherever a plain graph does."""
+
+import gc
+import pickle
+import subprocess
+import sys
+
+import keras
+import numpy as np
+import pytest
+import tensorflow as tf
+
+from benchmarks.samples import draw
+
+from ..table import assert_close, make, portable
+
+Y, H, S = draw(3, 5, 6, 0.2, noise="full").inputs
+SIGNATURE = [tf.TensorSpec([None, *x.shape[1:]], tf.complex64) for x in (Y, H, S)]
+each_layer = pytest.mark.parametrize("name", ["ode", "rkcd"])
+
+
+def assert_same(found, layer):
+    assert_close(np.reshape(found, (6, -1)), np.reshape(layer(Y, H, S), (6, -1)), 2e-3)
+
+
+def module_of(layer):
+    module = tf.Module()
+    module.layer = layer
+    module.detect = tf.function(lambda y, h, s: layer(y, h, s), SIGNATURE)
+    return module
+
+
+@each_layer
+def test_a_traced_function_is_later_called_under_xla(name, launches):
+    layer = make(name, "bit")
+    detect = module_of(layer).detect
+    detect(Y, H, S)
+    found = tf.function(lambda *inputs: detect(*inputs), jit_compile=True)(Y, H, S)
+    assert len(launches) == 1
+    assert_same(found, layer)
+
+
+LOAD = """
+import sys, numpy as np, tensorflow as tf
+found = tf.saved_model.load("model").detect(*np.load("inputs.npz").values())
+assert "sionna_odemmse" not in sys.modules
+np.save("found.npy", found)
+"""
+
+
+def test_a_saved_model_runs_here_and_without_the_package(tmp_path):
+    tf.saved_model.save(module_of(make("rkcd", "bit")), tmp_path / "model")
+    keras.backend.clear_session()
+    gc.collect()
+    assert_same(tf.saved_model.load(tmp_path / "model").detect(Y, H, S), make("rkcd", "bit"))
+    np.savez(tmp_path / "inputs.npz", Y, H, S)
+    subprocess.run([sys.executable, "-c", LOAD], cwd=tmp_path, check=True)
+    assert_same(np.load(tmp_path / "found.npy"), make("rkcd", "bit"))
+
+
+@each_layer
+@pytest.mark.slow
+def test_tflite_converts_it_without_the_kernel(name):
+    module = module_of(make(name, "bit"))
+    functions = [module.detect.get_concrete_function()]
+    converter = tf.lite.TFLiteConverter.from_concrete_functions(functions, module)
+    converter.target_spec.supported_ops = [
+        tf.lite.OpsSet.TFLITE_BUILTINS,
+        tf.lite.OpsSet.SELECT_TF_OPS,
+    ]
+    model = converter.convert()
+    assert b"MatMul" in model
+    assert b"PyFunc" not in model
+
+
+@each_layer
+def test_a_used_layer_pickles(name):
+    layer = make(name, "bit")
+    layer(Y, H, S)
+    assert_same(pickle.loads(pickle.dumps(layer))(Y, H, S), layer)
+
+
+def test_inside_maps_and_loops():
+    layer = make("ode", "bit")
+    assert_same(tf.vectorized_map(lambda x: layer(*x), (Y, H, S)), layer)
+    assert_same(list(tf.data.Dataset.from_tensor_slices((Y, H, S)).map(layer)), layer)
+
+
+def test_other_kinds_of_derivative_are_those_of_the_portable_path():
+    layer, no = make("ode", "bit", precision="double"), tf.constant(0.3, tf.float64)
+
+    def derivatives():
+        with tf.autodiff.ForwardAccumulator(no, tf.ones_like(no)) as forward:
+            slope = forward.jvp(layer(Y, H, no=no))
+        with tf.GradientTape() as outer, tf.GradientTape(persistent=True) as tape:
+            outer.watch(no), tape.watch(no)
+            llr = layer(Y, H, no=no)
+            first = tape.gradient(llr, no)
+        return slope, tape.jacobian(llr, no), outer.gradient(first, no)
+
+    with portable():
+        expected = derivatives()
+    for found, wanted in zip(derivatives(), expected, strict=True):
+        np.testing.assert_allclose(found, wanted, 1e-8)
+
+
+@pytest.mark.parametrize("name", ["ode", "tode"])
+def test_a_noisy_circuit_is_saved_with_its_generator(name, tmp_path):
+    layer = make(name, analog_noise=0.5, t=0.5)
+    tf.saved_model.save(module_of(layer), tmp_path)
+    loaded = tf.saved_model.load(tmp_path)
+    # The copy of the generator starts where Sionna's own is, and both move on.
+    first, second = (loaded.detect(Y, H, S)[0] for _ in range(2))
+    assert np.abs(first - second).min() > 1e-3
+    for found in (first, second):
+        assert_close(found, layer(Y, H, S)[0], 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("oamp", {"learnable": True, "num_iter": 3}),
+        ("oamp", {"num_iter": 3}),
+        ("rkcd", {"learnable": True, "num_iter": 3}),
+        ("rkcd", {}),
+        ("sor", {}),
+        ("ode", {}),
+        ("tode", {"t": 0.3}),
+    ],
+)
+@pytest.mark.slow
+def test_gradients_through_a_reloaded_model(name, options, tmp_path):
+    def gradients(detect):
+        inputs = [tf.constant(x) for x in (Y, H, S)]
+        with tf.GradientTape() as tape:
+            tape.watch(inputs)
+            loss = tf.reduce_sum(tf.tanh(0.1 * detect(*inputs)))
+        weights = sorted(tape.watched_variables(), key=lambda weight: weight.name)
+        assert len(weights) == len(layer.weights)
+        return map(tf.convert_to_tensor, tape.gradient(loss, [*inputs, *weights]))
+
+    layer = make(name, "bit", **options)
+    module = module_of(layer)
+    tf.saved_model.save(module, tmp_path)
+    loaded = tf.saved_model.load(tmp_path)
+    for found, expected in zip(gradients(loaded.detect), gradients(layer), strict=True):
+        assert_close(np.ravel(found), np.ravel(expected), 2e-3)

@@ -1,0 +1,47 @@
+"""TensorFloat-32, emulated on a CPU: float32 products get factors that are rounded to 10 bits."""
+
+import numpy as np
+import pytest
+import tensorflow as tf
+
+from benchmarks.samples import draw
+
+from ..table import LAYERS, make, portable
+
+
+def rounded(x):
+    if x.dtype == tf.complex64:
+        return tf.complex(rounded(tf.math.real(x)), rounded(tf.math.imag(x)))
+    if x.dtype != tf.float32:
+        return x
+    return tf.bitcast(tf.bitwise.bitwise_and(tf.bitcast(x, tf.int32) + 2**12, -(2**13)), x.dtype)
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        *((x, {}) for x in LAYERS if x not in ("sor", "tode")),
+        ("sor", {"num_iter": 200}),
+        ("rkcd", {"num_iter": 300}),
+        ("ode", {"t": 50.0}),
+    ],
+)
+def test_a_recent_gpu_changes_no_result(name, options, monkeypatch):
+    inputs, matmul = draw(32, 32, 30, 1e-3).inputs, tf.matmul
+
+    def detect():
+        with portable():
+            return tf.function(make(name, **options))(*inputs)
+
+    def added_error():
+        return np.mean(np.abs(detect()[0] - x_hat) ** 2 / no_eff)
+
+    x_hat, no_eff = detect()
+    monkeypatch.setattr(tf, "matmul", lambda a, b, *rest: matmul(rounded(a), rounded(b), *rest))
+    assert not added_error() < 0.01  # the emulation bites
+    monkeypatch.setattr(tf.config, "get_visible_devices", lambda kind: ["an A100"])
+    monkeypatch.setattr(
+        tf.config.experimental, "get_device_details", lambda _: {"compute_capability": (8, 0)}
+    )
+    assert added_error() < 1e-3
+    assert tf.config.experimental.tensor_float_32_execution_enabled()

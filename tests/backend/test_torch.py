@@ -1,0 +1,209 @@
+"""What only Sionna 2 has: PyTorch's modules, devices, compiler and settings."""
+
+import copy
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from sionna.phy import Block, nr, ofdm
+from sionna.phy.channel import FlatFadingChannel
+from sionna.phy.mapping import BinarySource, Constellation, Mapper
+from sionna.phy.mimo import StreamManagement
+from sionna.phy.utils import ebnodb2no, sim_ber
+
+from benchmarks.samples import draw
+from sionna_odemmse import Circuit, MIMOLink, RKCDDetector, cli, sweep
+
+from ..table import DETECTORS, LAYERS, assert_close, make, portable
+
+DATA = draw(4, 4, 512, 0.3, bits=2, noise="full")
+INPUTS = [torch.from_numpy(x) for x in DATA.inputs]
+BITS = torch.from_numpy(DATA.bits.astype(np.float32))
+LEARNABLE = [("oamp", {"num_iter": 4}), ("rkcd", {"num_iter": 3})]
+
+
+def cross_entropy(llr):
+    return torch.nn.functional.binary_cross_entropy_with_logits(llr, BITS.to(llr.dtype))
+
+
+def train(module, loss, steps=30):
+    optimizer = torch.optim.Adam(module.parameters(), 0.03)
+    for _ in range(steps):
+        optimizer.zero_grad()
+        loss().backward()
+        optimizer.step()
+
+
+@pytest.mark.parametrize(("name", "options"), LEARNABLE)
+@pytest.mark.parametrize("precision", ["single", "double"])
+def test_a_plain_training_loop_and_its_checkpoint(name, options, precision):
+    def build():
+        layer = make(name, "bit", 2, learnable=True, precision=precision, **options)
+        return torch.nn.ModuleDict({"detector": layer})
+
+    model, fresh = build(), build()
+    before = cross_entropy(model.detector(*INPUTS))
+    train(model, lambda: cross_entropy(model.detector(*INPUTS)))
+    assert cross_entropy(model.detector(*INPUTS)) < before - 1e-3
+    assert {x.dtype for x in model.parameters()} == {before.dtype}
+    fresh.load_state_dict(model.state_dict())
+    for other in (fresh, copy.deepcopy(model)):
+        assert torch.equal(other.detector(*INPUTS), model.detector(*INPUTS))
+
+
+@pytest.mark.parametrize("name", LAYERS)
+def test_a_constellation_that_a_mapper_shares_is_one_parameter(name):
+    points = Constellation("custom", 2, DATA.points * np.exp(0.5j))
+    points.points = torch.nn.Parameter(points.points)
+    model = torch.nn.ModuleList([Mapper(constellation=points), LAYERS[name](constellation=points)])
+    assert [x is points.points for x in model.parameters()] == [True]
+    train(model, lambda: cross_entropy(model[1](*INPUTS)))
+    assert np.abs(np.angle(points.points.detach().numpy() / DATA.points)).max() < 0.2
+
+
+@pytest.mark.parametrize("name", DETECTORS)
+def test_every_tensor_is_made_on_the_layers_device(name, path):
+    """With another default device, one that is not would fail to meet the inputs."""
+    options = {"circuit": Circuit(weight_error=1e-3), "t": 1.0} if name == "tode" else {}
+    layer = make(name, "bit", 2, device="cpu", **options)
+    y, h, s = (x[:8].clone().requires_grad_(name != "sor") for x in INPUTS)
+    with torch.device("meta"):
+        llr = layer(y, h, s, BITS[:8])
+        if llr.requires_grad:
+            llr.sum().backward()
+    assert (layer.device, llr.device.type) == ("cpu", "cpu")
+    assert llr.isfinite().all()
+    with pytest.raises(ValueError, match=r"`device` must be one of .*cpu"):
+        RKCDDetector("bit", "app", "qam", 2, None, False, "single", "tpu")
+
+
+@pytest.mark.parametrize("name", DETECTORS)
+def test_no_input_is_changed_and_no_setting_costs_digits(name, path):
+    layer, inputs = make(name, "bit", 2), [x.clone() for x in (*INPUTS, BITS)]
+    expected = layer(*inputs)
+    with torch.autocast("cpu"), torch.inference_mode():
+        assert torch.equal(layer(*inputs), expected)
+    assert all(map(torch.equal, inputs, (*INPUTS, BITS)))
+    lazy = inputs[1].conj_physical().conj()
+    assert torch.equal(layer(inputs[0], lazy, *inputs[2:]), expected)
+
+
+def test_products_stay_whole_when_pytorch_may_round_them(monkeypatch, request):
+    seen, product = set(), torch.Tensor.__matmul__
+    request.addfinalizer(lambda: torch.set_float32_matmul_precision("highest"))
+    torch.set_float32_matmul_precision("medium")
+    monkeypatch.setattr(torch.Tensor, "__matmul__", lambda a, b: seen.add(a.dtype) or product(a, b))
+    with portable():
+        assert make("rkcd", num_iter=3)(*INPUTS)[0].dtype == torch.complex64
+    assert seen == {torch.float64, torch.complex128}
+
+
+def test_a_tangent_is_never_dropped_by_the_kernel():
+    layer, (y, h, s) = make("ode"), INPUTS
+    with torch.autograd.forward_ad.dual_level():
+        x_hat, _ = layer(torch.autograd.forward_ad.make_dual(y, y), h, s)
+        value, tangent = torch.autograd.forward_ad.unpack_dual(x_hat)
+    assert_close(tangent, value, 1e-3)  # the estimate is linear in y
+
+
+class Chain(Block):
+    """A user's own link, which the compiler traces on both sides of the layer."""
+
+    def __init__(self, detector):
+        super().__init__()
+        self.source, self.mapper, self.detector = BinarySource(), Mapper("qam", 2), detector
+        self.channel = FlatFadingChannel(2, 4, return_channel=True)
+
+    def call(self, batch_size, ebno_db):
+        bits, no = self.source([batch_size, 2, 2]), ebnodb2no(ebno_db, 2, 1.0)
+        y, h = self.channel(self.mapper(bits)[..., 0], no)
+        return bits, (self.detector(y, h, no=no) > 0).float()
+
+
+@pytest.mark.parametrize("name", LAYERS)
+@pytest.mark.parametrize("own", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_sim_ber_with_a_compile_mode(name, own):
+    torch.compiler.reset()
+    link = Chain(make(name, "bit", 2)) if own else MIMOLink(make(name, "bit", 2), 2, 4, 2)
+    rates = [
+        sim_ber(link, [-4.0], 20_000, 1, compile_mode=mode, verbose=False)[0]
+        for mode in (None, "default")
+    ]
+    # Two runs of 20,000 vectors, in each of which at most all bits fail together.
+    assert abs(rates[0] - rates[1]) < 4.5 * (2 * rates[0] / 20_000) ** 0.5 < rates[0] / 2
+
+
+@pytest.mark.parametrize("name", LAYERS)
+def test_in_a_pusch_receiver(name):
+    transmitter = nr.PUSCHTransmitter(nr.PUSCHConfig(num_antenna_ports=2, num_layers=2))
+    grid, streams = transmitter.resource_grid, StreamManagement(np.ones((1, 1), int), 2)
+    detector = ofdm.OFDMDetector(make(name, "bit"), "bit", grid, streams)
+    x, bits = transmitter(2)
+    y = torch.einsum("mn,bunsf->bumsf", INPUTS[1][0, :, :2], x)
+    assert torch.equal(nr.PUSCHReceiver(transmitter, mimo_detector=detector)(y, 1e-2), bits)
+
+
+def test_a_sweep_of_the_other_line_is_refused_with_the_reason(tmp_path, monkeypatch, capsys):
+    stored = Path(__file__).parents[1] / "stored" / "format-1-unfinished"
+    monkeypatch.chdir(shutil.copytree(stored, tmp_path / "copy"))
+    assert cli.main(Path("command.txt").read_text().split()) == 2
+    assert "Sionna 1.2.2 draws other random samples than Sionna 2" in capsys.readouterr().err
+
+
+def test_a_module_enters_a_sweep_which_notices_its_weights(tmp_path):
+    class Scaled(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.gain, self.inner = torch.nn.Parameter(torch.ones(())), make("ode", "bit")
+
+        def forward(self, y, h, s):
+            return self.gain * self.inner(y, h, s)
+
+    module, options = Scaled(), {"ebno_db": [-4], "max_frames": 500, "out": tmp_path}
+    rows = sweep({"mine": module, "ODE": make("ode", "bit")}, **options).rows()
+    assert rows[0]["bit_errors"] == rows[1]["bit_errors"] > 0
+    assert [row["unconverged"] for row in rows] == [0, 0]
+    module.gain.data += 1
+    with pytest.raises(ValueError, match="the weights or settings of 'mine' were"):
+        sweep({"mine": module, "ODE": make("ode", "bit")}, **options)
+
+
+def test_no_variable_is_needed_and_tensorflow_stays_out(monkeypatch):
+    monkeypatch.delenv("KERAS_BACKEND")
+    program = (
+        "import sys; from sionna_odemmse import RKCDDetector; "
+        "assert 'torch' in sys.modules and 'tensorflow' not in sys.modules"
+    )
+    subprocess.run([sys.executable, "-c", program], check=True)
+
+
+def test_a_module_in_a_sweep_gets_its_prior_and_does_not_train():
+    class Recorder(torch.nn.Module):
+        def forward(self, y, h, s, prior=None):
+            seen.add((self.training, torch.is_grad_enabled(), prior is not None))
+            return make("ode", "bit")(y, h, s, prior)
+
+    seen, module = set(), Recorder()
+    sweep({"mine": module}, coderate=0.5, passes=2, ebno_db=[0], max_frames=1, progress=False)
+    assert seen == {(False, False, False), (False, False, True)}
+    assert module.training
+
+
+def test_a_cell_takes_any_batch_size():
+    link = MIMOLink(make("ode", "bit"), 2, 4, 4, channel="umi")
+    assert [len(link(size, 0.0)[1]) for size in (2, 5)] == [2, 5]
+
+
+def test_the_weight_follows_a_replaced_parameter():
+    points = Constellation("custom", 2, torch.nn.Parameter(torch.tensor(DATA.points).cfloat()))
+    layer = RKCDDetector(constellation=points)
+    points.points = torch.nn.Parameter(2 * points.points.detach())
+    assert_close(layer.get_weights()[0] @ [1, 1j], 2 * DATA.points, 1e-6)
+    for _ in range(2):
+        layer.zero_grad()
+        cross_entropy(layer(*INPUTS)).backward()
+    assert torch.equal(layer.weights[0].value.grad, torch.view_as_real(points.points.grad))

@@ -1,0 +1,91 @@
+"""Gradients against central differences, and what they teach the learnable layers."""
+
+import numpy as np
+import pytest
+from sionna.phy.mapping import Constellation
+
+from benchmarks.learning import trained_and_untrained_ser
+from benchmarks.samples import draw, gaussian
+from sionna_odemmse.backend import ops
+
+from ..line import gradient_of, tensor
+from ..table import DETECTORS, assert_close, in_mode, make
+
+CASES = [
+    *((name, {}) for name in DETECTORS),
+    ("ode", {"t": 0.2}),
+    ("ode", {"t": 0.1, "solver": "rk4", "step_size": 0.025}),
+    ("tode", {"t": 0.2}),
+    ("rkcd", {"num_iter": 3}),
+    ("rkcd", {"num_iter": 3, "soft_output": "fast"}),
+    ("sor", {"num_iter": 2}),
+    ("oamp", {"num_iter": 3, "learnable": True}),
+]
+
+
+def loss_of(name, options):
+    """A function of (y, h, noise, points) that weighs every LLR."""
+    constellation = Constellation("custom", 2, np.arange(4.0) + 0j, True, precision="double")
+    layer = DETECTORS[name](constellation=constellation, precision="double", **options)
+
+    def loss(y, h, noise, points):
+        constellation.points = points
+        llr = layer(y, h, noise) if len(noise.shape) == 2 else layer(y, h, no=noise)
+        return ops.sum(llr * tensor(np.random.default_rng(1).normal(size=llr.shape[1:])))
+
+    return loss
+
+
+@pytest.mark.parametrize(("name", "options"), CASES)
+@pytest.mark.parametrize("case", ["rayleigh", "repeated singular values", "coloured"])
+def test_gradients_equal_finite_differences(name, options, case):
+    rng = np.random.default_rng(0)
+    data = draw(3, 5, 2, 1.0, bits=2, noise="coloured", dtype=complex)
+    h = 2 * np.stack([np.eye(5, 3), np.linalg.qr(data.h[1])[0]]) if "repeated" in case else data.h
+    inputs = [data.y, h, data.s if case == "coloured" else np.array([0.8, 1.5]), data.points]
+    loss = loss_of(name, options)
+    gradients = gradient_of(loss)(*map(tensor, inputs))
+    assert all(np.isfinite(gradient).all() for gradient in gradients)
+    for k, (value, gradient) in enumerate(zip(inputs, gradients, strict=True)):
+        if k == 1 and "repeated" in case and options.get("num_iter") and name == "rkcd":
+            continue  # the spectrum's width, and with it each step, has a kink there
+        direction = gaussian(rng, *value.shape) if np.iscomplexobj(value) else np.ones(2)
+        direction = direction + direction.conj().T if value is data.s else direction
+        moved = ([*inputs[:k], value + x * direction, *inputs[k + 1 :]] for x in (1e-5, -1e-5))
+        ahead, behind = (float(loss(*map(tensor, each))) for each in moved)
+        slope = np.vdot(gradient, direction).real
+        assert slope == pytest.approx((ahead - behind) / 2e-5, rel=1e-3), k
+
+
+@pytest.mark.parametrize(
+    ("name", "mode"), [*((name, "graph") for name in DETECTORS), ("rkcd", "xla"), ("oamp", "xla")]
+)
+def test_compiled_gradients_with_a_dynamic_batch(name, mode):
+    data = draw(3, 5, 4, 1.0, bits=2, noise="coloured", dtype=complex)
+    inputs = [tensor(x) for x in (*data.inputs, data.points)]
+    signature = [(x, "complex128") for x in ([None, 5], [None, 5, 3], [5, 5], [4])]
+    gradient = gradient_of(loss_of(name, {}))
+    for found, expected in zip(
+        in_mode(gradient, mode, signature)(*inputs), gradient(*inputs), strict=True
+    ):
+        assert_close(np.ravel(found), np.ravel(expected), 1e-5)
+
+
+def test_learnable_rkcd_starts_from_the_chebyshev_steps():
+    data = draw(8, 16, 10, 0.1)
+    layers = (make("rkcd", num_iter=5, learnable=learnable) for learnable in (False, True))
+    np.testing.assert_array_equal(*(layer.trajectory(*data.inputs) for layer in layers))
+
+
+def test_training_oamp_net2_cuts_its_ser_by_a_quarter():
+    layer = make("oamp", bits=2, learnable=True)
+    after, before = trained_and_untrained_ser(layer, 8, 8, 2, 0.04, steps=400)
+    assert before == pytest.approx(1.2e-2, rel=0.2)
+    assert after <= 0.75 * before
+
+
+@pytest.mark.slow
+def test_training_improves_unrolled_rkcd():
+    layer = make("rkcd", num_iter=4, learnable=True)
+    after, before = trained_and_untrained_ser(layer, 16, 32, 4, 0.01, steps=100)
+    assert after < 0.9 * before

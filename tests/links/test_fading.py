@@ -1,0 +1,105 @@
+"""Channel models by name, and a researcher's own channels in a link and a sweep."""
+
+import numpy as np
+import pytest
+from scipy import special
+
+from benchmarks.samples import gaussian, steering
+from sionna_odemmse import MIMOLink, cli, load_sweep, sweep
+
+from ..line import TORCH, tensor, traced
+from ..table import assert_mean, make
+
+DATA = 1e-7 * gaussian(np.random.default_rng(0), 5, 4, 3) * [1, 2, 3]
+
+
+def seen(batch, ebno_db=0.0, n=2, **options):
+    """What a link on 4 antennas hands its detector, and the bits that it sent."""
+    given = []
+
+    def detector(y, h, s):
+        given.extend(x.numpy() for x in (y, h, s))
+        return tensor(np.ones([len(y), n, 2], np.float32))
+
+    bits, _ = MIMOLink(detector, n, 4, 2, **options)(batch, ebno_db)
+    return *given, bits.numpy()
+
+
+@pytest.mark.parametrize("channel", ["rician", "los", "umi", "uma", "CDL", "cdl-d"])
+def test_every_model_has_unit_power_and_runs_in_a_graph(channel):
+    h = seen(400, channel=channel)[1]
+    assert np.mean(np.abs(h) ** 2) == pytest.approx(1, abs=4.5 / 400**0.5)
+    link = MIMOLink(make("ode", "bit", 2), 2, 4, 2, channel=channel, coderate=0.5, code_length=100)
+    # The other three are the same code as one of these, with other numbers.
+    link = traced(link) if channel in ("rician", "umi", "cdl-d") else link
+    sent, decided = link(20 if TORCH else tensor(20), 30.0)
+    assert np.mean(sent != decided) < 0.05
+
+
+def test_line_of_sight_and_rician_arrays():
+    h, direct = seen(10, channel="los", angles=[0, 30])[1], steering(np.array([0, 30]), 4)
+    np.testing.assert_allclose(h / h[:, :1], np.broadcast_to(direct, h.shape), atol=1e-5)
+    h = seen(20_000, channel="rician", k_factor_db=0, angles=[0, 30])[1]
+    assert_mean((h[:, 2, 1] * h[:, 0, 1].conj() / direct[2, 1]).real, 0.5)
+
+
+def test_the_detector_is_told_of_the_estimates_error():
+    y, h, s, bits = seen(20_000, 10.0, csi_error=0.1)
+    x = (1 - 2 * bits.reshape(-1, 2, 2)) @ [1, 1j] / 2**0.5
+    np.testing.assert_allclose(s[0], (0.05 + 0.2) * np.eye(4), 1e-6)
+    assert_mean(np.mean(np.abs(y - (h @ x[..., None])[..., 0]) ** 2, -1), 0.25)
+
+
+def test_stored_channels_are_scaled_as_a_set_and_their_streams_are_drawn():
+    h = seen(3000, channel=DATA)[1]
+    columns = (DATA / np.mean(np.abs(DATA) ** 2) ** 0.5).swapaxes(1, 2).reshape(15, 4)
+    distance = np.abs(h.swapaxes(1, 2)[..., None, :] - columns).max(-1)
+    assert distance.min(-1).max() < 1e-5
+    sample, stream = np.divmod(distance.argmin(-1), 3)
+    assert np.all((sample[:, 0] == sample[:, 1]) & (stream[:, 0] != stream[:, 1]))
+    assert len(np.unique(distance.argmin(-1), axis=0)) == 5 * 6
+    np.testing.assert_allclose(seen(1, n=3, channel=DATA[0], normalize=False)[1][0], DATA[0], 1e-6)
+
+
+def test_a_sweep_on_a_file_meets_the_closed_form_and_knows_its_data(tmp_path, capsys):
+    np.save(tmp_path / "h.npy", DATA[..., :1].transpose(1, 2, 0))
+    words = (
+        f"sweep --channel-file {tmp_path}/h.npy --detectors ode --modulation qpsk --ebno -3 --quiet"
+    )
+    words = [*words.split(), "--out", str(tmp_path / "run")]
+    assert cli.main(words) == 2
+    assert (
+        "(4, 1, 5). Name each of those axes, in that order, with --axes" in capsys.readouterr().err
+    )
+    assert cli.main([*words, "--axes", "antenna,stream,sample"]) == 0
+    assert "for this set of 5 stored channels alone" in capsys.readouterr().out
+    result, gains = load_sweep(tmp_path / "run"), np.sum(np.abs(DATA[..., 0]) ** 2, 1)
+    (row,) = result.rows()
+    expected = np.mean(special.erfc(np.sqrt(4 * gains / gains.mean() * 10**-0.3)) / 2)
+    assert row["ber"] == pytest.approx(expected, abs=4.5 * (expected / row["bits"]) ** 0.5)
+    assert "sha256:" in result.settings["channel"]
+    with pytest.raises(ValueError, match="`channel` was data 5x4x1 sha256"):
+        sweep(**result.settings | {"channel": DATA[..., 1:2]}, out=tmp_path / "run")
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"channel": "umii"}, "Did you mean 'umi'"),
+        ({"channel": "los", "angles": [0]}, "one angle in degrees for each of the 2 streams"),
+        ({"k_factor_db": 0}, "`channel` must be rician"),
+        ({"csi_error": 20}, "Write −20 dB as 0.01"),
+        ({"channel": DATA.swapaxes(1, 2)}, "has 3 antennas and 4 streams"),
+        ({"channel": DATA * np.nan}, "holds NaN or Inf in 5 of its 5 samples"),
+    ],
+)
+def test_a_wrong_channel_is_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        seen(1, **options)
+    with pytest.raises(ValueError, match=message):
+        sweep(["ode"], num_streams=2, num_rx_ant=4, **options)
+
+
+def test_an_estimation_error_needs_channels_of_unit_power():
+    with pytest.raises(ValueError, match="`csi_error` needs channels of unit power"):
+        MIMOLink(make("ode"), 2, 2, 4, channel=np.ones((3, 2, 2)), normalize=False, csi_error=0.1)

@@ -1,0 +1,145 @@
+"""Sweeps on a Dask cluster of worker processes, which these tests start on loopback."""
+
+import os
+import signal
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from distributed import Client, KilledWorker, LocalCluster
+
+from sionna_odemmse import cli, load_sweep, sweep
+
+from ..table import make
+from .test_resume import COMMAND, SETTINGS, wait_for_counts
+
+pytestmark = pytest.mark.slow
+
+
+def local_cluster(folder, workers, **options):
+    return LocalCluster(
+        n_workers=workers,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        worker_dashboard_address="127.0.0.1:0",
+        scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+        local_directory=folder,
+        **options,
+    )
+
+
+def command(cluster, folder, *more):
+    address = getattr(cluster, "scheduler_address", cluster)
+    return cli.main([*COMMAND.split(), str(folder), "--scheduler", address, *more])
+
+
+def test_counts_are_those_of_a_local_run_although_a_worker_dies(tmp_path):
+    local, cluster = sweep(**SETTINGS).rows(), local_cluster(tmp_path, 2)
+    with cluster, Client(cluster) as client, ThreadPoolExecutor() as pool:
+        victim = next(iter(client.run(os.getpid).values()))
+        running = pool.submit(sweep, **SETTINGS, scheduler=client, out=tmp_path / "client")
+        wait_for_counts(tmp_path / "client", lambda: not running.done())
+        os.kill(victim, signal.SIGKILL)
+        assert not load_sweep(tmp_path / "client").complete
+        assert running.result().rows() == local
+        assert victim not in client.run(os.getpid).values()
+
+        cluster.scale(1)
+        assert command(cluster, tmp_path / "address") == 0
+        assert load_sweep(tmp_path / "address").rows() == local
+
+
+def test_two_sweeps_with_their_own_channels_share_a_worker(tmp_path):
+    def count_simulators():
+        from sionna_odemmse.sweeps import batches
+
+        build, batches.built = batches.Simulator.__init__, []
+        batches.Simulator.__init__ = lambda *args: batches.built.append(1) or build(*args)
+
+    h, layer = np.random.default_rng(0).normal(size=(50, 2, 3)), make("ode", "bit", 2)
+    own = {
+        "detectors": {"layer": layer, "function": lambda y, h, s: layer(y, h, 2 * s)},
+        "channel": h,
+    }
+    both = [SETTINGS, SETTINGS | own]
+    with (
+        local_cluster(tmp_path, 1) as cluster,
+        Client(cluster) as client,
+        ThreadPoolExecutor() as pool,
+    ):
+        client.run(count_simulators)
+        found = list(pool.map(lambda settings: sweep(**settings, scheduler=client).rows(), both))
+        built = client.run(lambda: len(sys.modules["sionna_odemmse.sweeps.batches"].built))
+    assert list(built.values()) == [2]
+    assert found == [sweep(**settings).rows() for settings in both]
+
+
+def test_without_workers_it_says_so_and_gives_up(tmp_path, capsys):
+    with local_cluster(tmp_path, 0) as cluster:
+        assert command(cluster, tmp_path / "run", "--worker-timeout", "2") == 1
+    waiting, last = capsys.readouterr().err.splitlines()
+    assert waiting == "The cluster has no worker. Waiting up to 2 s for one."
+    assert "no worker for 2 s. Start one, or raise --worker-timeout." in last
+
+
+def test_a_workers_memory_limit(tmp_path, capsys, monkeypatch):
+    with local_cluster(tmp_path, 1, memory_limit="3GiB") as cluster:
+        assert (
+            command(cluster, tmp_path / "run", "--batch-size", "2000000", "--max-frames", "2000000")
+            == 2
+        )
+        assert "free on a Dask worker" in capsys.readouterr().err
+
+        def killed(_):
+            raise KilledWorker("batch", None, 3)
+
+        monkeypatch.setattr("distributed.Future.result", killed)
+        assert command(cluster, tmp_path / "run") == 1
+        (line,) = capsys.readouterr().err.splitlines()
+    assert "Dask's memory limit" in line
+
+
+SCHEDULER = """
+import asyncio, sys
+from distributed import Scheduler
+if sys.argv[1] == "bare":
+    sys.modules["sionna_odemmse"] = None
+async def main():
+    place = {"host": "127.0.0.1", "port": 0, "dashboard_address": "127.0.0.1:0"}
+    async with Scheduler(**place, dashboard=False) as scheduler:
+        print(scheduler.address, flush=True)
+        await asyncio.sleep(120)
+asyncio.run(main())
+"""
+
+
+@pytest.mark.parametrize(
+    ("kind", "message"),
+    [("bare", "Install the same sionna_odemmse"), ("killed", "connection to --scheduler was lost")],
+)
+def test_a_scheduler_that_fails_gets_one_line(kind, message, tmp_path, capsys):
+    quiet = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL, "text": True, "cwd": tmp_path}
+    processes = [subprocess.Popen([sys.executable, "-c", SCHEDULER, kind], **quiet)]
+    try:
+        address = processes[0].stdout.readline().strip()
+        options = "--no-nanny --no-dashboard --host 127.0.0.1 --dashboard-address 127.0.0.1:0"
+        worker = [sys.executable, "-m", "distributed.cli.dask_worker", address, *options.split()]
+        processes.append(subprocess.Popen(worker, **quiet))
+        with ThreadPoolExecutor() as pool:
+            running = pool.submit(command, address, tmp_path / "run")
+            if kind == "killed":
+                wait_for_counts(tmp_path / "run", lambda: not running.done())
+                processes[0].kill()
+            assert running.result() == 1
+    finally:
+        for process in processes:
+            process.kill()
+    *waiting, line = capsys.readouterr().err.splitlines()
+    assert all("Waiting" in x for x in waiting)
+    assert message in line
+    assert "--out" not in line
+    if kind == "killed":
+        assert sweep(**SETTINGS, out=tmp_path / "run").rows() == sweep(**SETTINGS).rows()

@@ -1,0 +1,113 @@
+"""What a sweep counts and reports."""
+
+import csv
+import functools
+import gc
+
+import numpy as np
+import psutil
+import pytest
+from sionna.phy import config
+
+from sionna_odemmse import load_sweep, sweep
+from sionna_odemmse.backend import ops
+from sionna_odemmse.layers.base import Detector
+from sionna_odemmse.sweeps import batches, memory
+from sionna_odemmse.sweeps.settings import Settings
+from sionna_odemmse.sweeps.study import Study
+
+from ..links.test_link import rayleigh_ber
+
+SMALL = {"num_streams": 2, "num_rx_ant": 4, "modulation": "qpsk", "progress": False}
+
+
+def test_rates_and_intervals_meet_the_closed_form():
+    result = sweep(["rkcd"], **{**SMALL, "num_streams": 1}, ebno_db=[-6, -3], target_errors=3000)
+    for row in result.rows():
+        error = (row["ber_high"] - row["ber_low"]) / (2 * 1.96)
+        assert row["ber"] == pytest.approx(rayleigh_ber(row["ebno_db"], 4), abs=4.5 * error)
+        assert error < 0.025 * row["ber"]
+        assert row["status"] == "target reached"
+
+
+def test_all_detectors_see_the_same_samples_which_the_seed_alone_decides():
+    def errors(detectors, ebno_db=(0,), seed=0):
+        options = {"max_frames": 3000, "target_errors": 10**6, "seed": seed}
+        rows = sweep(detectors, **SMALL, ebno_db=ebno_db, **options).rows()
+        return [(row["bit_errors"], row["symbol_errors"]) for row in rows if row["ebno_db"] == 0]
+
+    first = ops.uniform([3], ops.float64)
+    config.seed = 0
+    _, lmmse, ode = errors(["ode:analog_noise=1", "lmmse", "ode"])
+    assert [lmmse] == [ode] == errors(["ode"], (-2, 0)) != errors(["ode"], seed=1)
+    np.testing.assert_array_equal(ops.uniform([3], ops.float64), first)
+
+
+def test_what_was_not_measured_is_never_zero(tmp_path):
+    result = sweep(
+        ["lmmse", "ep"], **SMALL, ebno_db=[-5, 30, 40], max_frames=700, batch_size=300, out=tmp_path
+    )
+    with (tmp_path / "sweep.csv").open() as file:
+        rows = list(csv.DictReader(file))[:3]
+    assert [row["status"] for row in rows] == ["below target", "no errors", "not simulated"]
+    assert [row["frames"] for row in rows] == ["700", "700", "0"]
+    assert [(bool(row["ber"]), bool(row["ber_high"])) for row in rows] == [(1, 1), (0, 1), (0, 0)]
+    assert "<5.3e-03" in result.table()
+    assert "0.00e+00" not in result.table()
+    curve = load_sweep(tmp_path).plot(tmp_path / "again.png").axes[0].lines[0]
+    np.testing.assert_array_equal(curve.get_ydata(), [float(rows[0]["ber"]), np.nan, np.nan])
+    assert (tmp_path / "again.png").read_bytes() == (tmp_path / "sweep.png").read_bytes()
+
+
+def test_nan_is_reported_and_not_counted():
+    with pytest.warns(RuntimeWarning, match=r"gave NaN in \d+ frames"):
+        result = sweep(
+            ["ode:solver=euler,step_size=0.3,t=3"], **SMALL, ebno_db=[15], max_frames=1000
+        )
+    (row,) = result.rows()
+    assert 100 < row["nan_frames"] == 1000 - row["frames"] < 900
+    assert row["bits"] == 4 * row["frames"] > 100 * row["bit_errors"]
+    assert "gave NaN" in result.table()
+
+
+def test_a_coded_sweep_reports_bler():
+    result = sweep(
+        ["lmmse", "rkcd"], **SMALL, coderate=0.5, code_length=200, ebno_db=[-4], max_frames=200
+    )
+    lmmse, rkcd = result.rows()
+    assert (lmmse["blocks"], lmmse["bits"]) == (400, 40_000)
+    assert 0.05 < lmmse["bler"] < 0.95
+    assert rkcd["bler"] == pytest.approx(lmmse["bler"], abs=2 / 400)
+    assert "BLER" in result.table()
+
+
+@pytest.mark.slow
+def test_one_trace_and_flat_memory_over_5000_batches(monkeypatch):
+    traces, receive = [], Detector.call
+    monkeypatch.setattr(
+        Detector,
+        "call",
+        functools.wraps(receive)(
+            lambda *args, **named: traces.append(1) or receive(*args, **named)
+        ),
+    )
+    study = Study.of(
+        ["rkcd:num_iter=1"], num_streams=2, num_rx_ant=2, modulation="qpsk", batch_size=16
+    )
+    simulator, sizes = batches.Simulator(study), []
+    for index in range(5500):
+        simulator.run(float(index % 7), 16 * index, 16 * index + 16)
+        if index in (499, 5499):
+            gc.collect()
+            sizes.append(psutil.Process().memory_info().rss)
+    assert len(traces) == 1
+    assert sizes[1] - sizes[0] < 5000 * 500  # bytes: less than one batch's channels each
+
+
+def test_the_batch_size_follows_the_antennas_and_must_fit(monkeypatch):
+    assert Settings(num_streams=400, num_rx_ant=500).batch_size < 10 < 1000 < Settings().batch_size
+    monkeypatch.setattr(memory, "available_bytes", lambda: 4 * 2**30)
+    with pytest.raises(ValueError, match=r"A `batch_size` of \d+ would fit") as refusal:
+        sweep(num_streams=400, num_rx_ant=500, batch_size=10_000)
+    fitting = int(str(refusal.value).split()[-3])
+    memory.check_fits(Settings(num_streams=400, num_rx_ant=500, batch_size=fitting))
