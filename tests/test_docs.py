@@ -19,7 +19,8 @@ def pages(*without):
 @pages("development", *["sionna2"] * (not TORCH))
 def test_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    examples, names = re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.S), {}
+    fence = "python" if TORCH else "(?:python|py)"  # `py` marks an example for TensorFlow alone
+    examples, names = re.findall(rf"```{fence}\n(.*?)```", page.read_text("utf-8"), re.S), {}
     assert examples
     for example in examples:
         exec(compile(example, page.name, "exec"), names)

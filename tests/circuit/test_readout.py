@@ -1,5 +1,7 @@
 """The imperfect circuit, against dense NumPy and SciPy solutions and against its theory."""
 
+import functools
+
 import keras
 import numpy as np
 import pytest
@@ -176,15 +178,25 @@ FLAWED = {
 )
 @pytest.mark.parametrize("saturation", [None, "constellation"])
 def test_no_eff_counts_the_hardwares_error(stores, n, m, saturation):
-    finer = {"weight_bits": 16, "weight_error": 1e-5, "relative_error": 1e-4, "input_bits": 12}
-    better = finer if (n, stores) == (60, "gram") else {}  # or no loop would be stable
-    circuit = Circuit(stores, **FLAWED | better, saturation=saturation)
+    def circuit(rho):
+        """A Gram loop is stable while its errors' norm, about √n steps, is below λ_min + η.
+
+        At (60, 80) that takes 10 bits, and 13 on correlated channels, with their smaller λ_min.
+        """
+        if (n, stores) != (60, "gram"):
+            return Circuit(stores, **FLAWED, saturation=saturation)
+        bits = 13 if rho else 10
+        step = 2.0 ** (1 - bits)
+        return Circuit(stores, bits, 0.2 * step, step, bits + 1, 7, saturation)
+
     low, high = (0.9, 1.1) if saturation is None else (0.8, 1.25)
     for options in ({}, {"t": 3 / m, "analog_noise": 0.1}, {"eta": 0.0}):
-        detect = in_mode(make("ode", circuit=circuit, **options), "graph")
+        detect = functools.cache(lambda x, o=options: in_mode(make("ode", circuit=x, **o), "graph"))
         for rho in (0, 0.7):
             data = draw(n, m, 6000 // n, noise_for(1e-2, n, m, rho=rho), rho=rho)
-            x_hat, no_eff = detect(*data.inputs)
+            x_hat, no_eff = detect(circuit(rho))(*data.inputs)
+            if (n, stores, saturation, options) == (60, "gram", None, {}):
+                assert np.median(no_eff / make("ode")(*data.inputs)[1]) > 1.15  # visibly imperfect
             assert np.isnan(no_eff).mean() < 0.2
             assert low < np.nanmean(np.abs(x_hat - data.x) ** 2 / no_eff) < high, (options, rho)
 
