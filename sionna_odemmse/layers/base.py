@@ -97,9 +97,10 @@ class Detector(Signature):
         )
         if collected is not None:
             collected.append(reports.convergence(report))
-        elif reports.any_has_status(report, UNCONVERGED):
-            self._warn_of_limit()
-        self._check_report(report)
+        else:
+            if reports.any_has_status(report, UNCONVERGED):
+                self._warn_of_limit()
+            self._check_report(report)
 
         if self._output == "equalized":
             x_hat, no_eff = (ops.cast(found[k], ops.COMPLEX[precision]) for k in (0, 1))

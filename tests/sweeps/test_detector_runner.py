@@ -151,6 +151,7 @@ def test_the_interval_of_a_gap_covers_it():
     assert np.mean(widths) < 0.6 * required_ebno.half_width(first, curves[0], "bit")
 
 
+@pytest.mark.filterwarnings("error:`circuit` is unstable")  # the table says so
 @pytest.mark.parametrize("t", [None, 1.0])
 def test_unstable_circuits_are_reported_and_counted_as_errors(t):
     link = {**ONCE, "num_rx_ant": 2, "ebno_db": [20], "max_frames": 4000}

@@ -82,7 +82,9 @@ def test_a_coded_sweep_reports_bler():
 
 
 @pytest.mark.slow
-def test_one_trace_and_flat_memory_over_5000_batches(monkeypatch):
+def test_one_trace_and_flat_memory_over_5000_batches(monkeypatch, request):
+    request.addfinalizer(functools.partial(gc.set_threshold, *gc.get_threshold()))
+    gc.set_threshold(700, 10, 10)  # Python's own, as users have it
     traces, receive = [], Detector.call
     monkeypatch.setattr(
         Detector,
@@ -91,9 +93,8 @@ def test_one_trace_and_flat_memory_over_5000_batches(monkeypatch):
             lambda *args, **named: traces.append(1) or receive(*args, **named)
         ),
     )
-    study = Study.of(
-        ["rkcd:num_iter=1"], num_streams=2, num_rx_ant=2, modulation="qpsk", batch_size=16
-    )
+    text = "rkcd:num_iter=1,soft_output=fast"  # which has no kernel, and so runs as a graph
+    study = Study.of([text], num_streams=2, num_rx_ant=2, modulation="qpsk", batch_size=16)
     simulator, sizes = batches.Simulator(study), []
     for index in range(5500):
         simulator.run(float(index % 7), 16 * index, 16 * index + 16)

@@ -66,19 +66,20 @@ def _in_graph(
             x.set_shape(template.shape)
         return found
 
-    # Inlined, the operations of a branch that is not taken would cost as much as a kernel.
-    @tf.function(autograph=False, experimental_attributes={"_noinline": True})
     def elsewhere() -> list[Tensor]:
         return traced(*inputs)
 
     def on_a_cpu() -> list[Tensor]:
+        # Inlined, the operations of the branch that is not taken would cost as much as a kernel.
+        apart = tf.function(elsewhere, autograph=False, experimental_attributes={"_noinline": True})
         marks = tf.raw_ops.StageSize(dtypes=[tf.int32], shared_name=_THIS_PROCESS)
-        return tf.cond(marks > 0, hosted, elsewhere)
+        return tf.cond(marks > 0, hosted, apart)
 
     with tf.init_scope():
         if tf.executing_eagerly():
             _mark_this_process()
-    return tf.switch_case(tf.raw_ops.DeviceIndex(device_names=["CPU"]), [on_a_cpu, elsewhere])
+    # Unlike `tf.switch_case`, this leaves no operation of the other branch in the running graph.
+    return tf.__internal__.execute_fn_for_device({"CPU": on_a_cpu}, elsewhere)
 
 
 @functools.cache
