@@ -64,6 +64,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return _fail(f"error: {error}", 1)
     except ClusterError as error:
         return _fail(f"error: {error}{again}", 1)
+    except MemoryError as error:
+        remedy = "Free some, or begin anew with a smaller `batch_size`"
+        return _fail(f"error: Out of memory ({error}). {remedy}.{again}", 1)
     except OSError as error:
         return _fail(f"error: {error}. Mend that, or choose another `out`.{again}", 1)
     except KeyboardInterrupt:

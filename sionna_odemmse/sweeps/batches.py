@@ -96,6 +96,8 @@ class Simulator:
         except (ImportError, MemoryError, OSError):
             raise  # the machine's faults, after which the sweep can be resumed
         except Exception as error:
+            if ops.is_out_of_memory(error):
+                raise MemoryError(_gist(error)) from error
             runner.reports = []
             return _gist(error)
 

@@ -1,5 +1,6 @@
 """Waits for a Dask cluster, says why it stands still, and gives up in time."""
 
+import math
 import sys
 import threading
 import time
@@ -46,7 +47,7 @@ _IDLE = Stall(
 def _paused(worker: dict[str, Any]) -> Stall:
     sizes = worker["metrics"]["memory"], worker["memory_limit"] or 0
     where = "paused at its memory limit ({:.0f} of {:.0f} MB)".format(*(x / 1e6 for x in sizes))
-    remedy = "Give each worker 3 GB or more"
+    remedy = f"Give each worker {max(3, math.ceil(2 * sizes[0] / 1e9))} GB or more"
     return Stall(f"A worker is {where}", f"A worker has been {where}", remedy, _SOON)
 
 

@@ -126,6 +126,21 @@ def test_one_detectors_error_costs_the_others_nothing(tmp_path):
     assert "out of luck" in load_sweep(tmp_path).table()
 
 
+def test_the_frameworks_lack_of_memory_is_not_counted_against_a_detector(tmp_path):
+    def greedy(y, h, s):
+        if next(calls) == 2:
+            ops.zeros([2**24, 2**24], ops.float64)
+        return make("ode", "bit", 2)(y, h, s)
+
+    calls = itertools.count()
+    options = {**SMALL, "ebno_db": [-3], "max_frames": 300, "batch_size": 100}
+    with pytest.raises(MemoryError):
+        sweep({"greedy": greedy}, **options, out=tmp_path)
+    (row,) = sweep({"greedy": greedy}, **options, out=tmp_path).rows()
+    assert row["nan_frames"] == 0
+    assert row["ber"] == sweep(["ode"], **options).rows()[0]["ber"]
+
+
 def test_a_coded_sweep_reports_bler():
     result = sweep(
         ["lmmse", "rkcd"], **SMALL, coderate=0.5, code_length=200, ebno_db=[-4], max_frames=200
@@ -138,7 +153,7 @@ def test_a_coded_sweep_reports_bler():
 
 
 @pytest.mark.slow
-def test_one_trace_and_flat_memory_over_5000_batches(monkeypatch, request):
+def test_one_trace_and_flat_memory_over_2000_batches(monkeypatch, request):
     request.addfinalizer(functools.partial(gc.set_threshold, *gc.get_threshold()))
     gc.set_threshold(700, 10, 10)  # Python's own, as users have it
     traces, receive = [], Detector.call
@@ -152,13 +167,15 @@ def test_one_trace_and_flat_memory_over_5000_batches(monkeypatch, request):
     text = "rkcd:num_iter=1,soft_output=fast"  # which has no kernel, and so runs as a graph
     study = Study.of([text], num_streams=2, num_rx_ant=2, modulation="qpsk", batch_size=16)
     simulator, sizes = batches.Simulator(study), []
-    for index in range(5500):
+    for index in range(2200):
         simulator.run(float(index % 7), 16 * index, 16 * index + 16)
-        if index in (499, 5499):
+        if index in (199, 2199):
             gc.collect()
-            sizes.append(psutil.Process().memory_info().rss)
+            sizes.append([psutil.Process().memory_info().rss, len(gc.get_objects())])
     assert len(traces) == 1
-    assert sizes[1] - sizes[0] < 5000 * 500  # bytes: less than one batch's channels each
+    more_bytes, more_objects = np.diff(sizes, axis=0)[0] / 2000
+    assert more_bytes < 500  # less than one batch's channels
+    assert more_objects < 0.5
 
 
 def test_the_batch_size_follows_the_antennas_and_must_fit(monkeypatch):

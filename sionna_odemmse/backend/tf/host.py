@@ -25,6 +25,10 @@ def threads() -> int:
     return max(chosen or (int(setting) if setting.isdecimal() else 0) or cores or 1, 1)
 
 
+def is_out_of_memory(error: Exception) -> bool:
+    return isinstance(error, tf.errors.ResourceExhaustedError)
+
+
 def is_on_cpu(x: Tensor) -> bool:
     """For a tensor outside a graph."""
     return "CPU" in x.device

@@ -13,6 +13,11 @@ def threads() -> int:
     return int(torch.get_num_threads())
 
 
+def is_out_of_memory(error: Exception) -> bool:
+    """On a CPU, only the message tells."""
+    return isinstance(error, torch.OutOfMemoryError) or "DefaultCPUAllocator" in str(error)
+
+
 def is_on_cpu(x: Tensor) -> bool:
     return bool(x.is_cpu)
 
