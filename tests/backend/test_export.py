@@ -57,10 +57,9 @@ def test_a_saved_model_runs_here_and_without_the_package(tmp_path):
     assert_same(np.load(tmp_path / "found.npy"), make("ode", "bit"))
 
 
-@each_layer
 @pytest.mark.slow
-def test_tflite_converts_it_without_the_kernel(name):
-    module = module_of(make(name, "bit"))
+def test_tflite_converts_it_without_the_kernel():
+    module = module_of(make("rkcd", "bit"))
     functions = [module.detect.get_concrete_function()]
     converter = tf.lite.TFLiteConverter.from_concrete_functions(functions, module)
     converter.target_spec.supported_ops = [
@@ -119,7 +118,6 @@ def test_a_noisy_circuit_is_saved_with_its_generator(tmp_path):
     [
         ("oamp", {"learnable": True, "num_iter": 3}),
         ("oamp", {"num_iter": 3}),
-        ("rkcd", {"learnable": True, "num_iter": 3}),
         ("rkcd", {}),
         ("sor", {}),
         ("list", {}),

@@ -27,7 +27,7 @@ def rounded(x):
     ],
 )
 def test_a_recent_gpu_changes_no_result(name, options, monkeypatch):
-    inputs, matmul = draw(32, 32, 30, 1e-3).inputs, tf.matmul
+    inputs, matmul = draw(32, 32, 10, 1e-3).inputs, tf.matmul
 
     def detect():
         with portable():

@@ -126,8 +126,13 @@ class Chain(Block):
         return bits, (self.detector(y, h, no=no) > 0).float()
 
 
-@pytest.mark.parametrize("name", LAYERS)
-@pytest.mark.parametrize("own", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    ("name", "own"),
+    [
+        *((name, False) for name in LAYERS),
+        *(pytest.param(x, True, marks=pytest.mark.slow) for x in ("rkcd", "list")),
+    ],
+)
 def test_sim_ber_with_a_compile_mode(name, own):
     torch.compiler.reset()
     link = Chain(make(name, "bit", 2)) if own else MIMOLink(make(name, "bit", 2), 2, 4, 2)

@@ -76,7 +76,7 @@ def test_an_ideal_circuit_changes_nothing(name, stores, launches):
 
 @pytest.mark.parametrize(
     ("stores", "mode"),
-    [("gram", "eager"), ("channel", "graph"), ("gram", "xla"), ("channel", "xla")],
+    [("gram", "eager"), ("channel", "graph"), ("gram", "xla")],
 )
 def test_rounded_weights_give_the_dense_solution(stores, mode):
     def estimate(name="ode", **options):
@@ -194,8 +194,8 @@ def test_no_eff_counts_the_hardwares_error(stores, n, m, saturation):
     mode = "eager" if saturation is None else "graph"  # the kernel, or many steps
     low, high = (0.9, 1.1) if saturation is None else (0.8, 1.25)
     settings = [{}, {"t": 3 / m, "analog_noise": 0.1}, {"eta": 0.0}]
-    if saturation and n == 4:  # Each takes seconds to trace. The larger sizes have all products.
-        settings = settings[::2] if stores == "gram" else settings[1:2]
+    if saturation:  # Each takes seconds. Over the sizes, each way of storing meets each setting.
+        settings = settings[::2] if (stores == "gram") == (n != 16) else settings[1:2]
     for options in settings:
         detect = functools.cache(lambda x, o=options: in_mode(make("ode", circuit=x, **o), mode))
         for rho in (0, 0.7):

@@ -46,8 +46,8 @@ def test_a_wrong_switch_is_refused(monkeypatch):
 
 
 @pytest.mark.parametrize("name", SOLVERS)
-@pytest.mark.parametrize("precision", ["single", "double"])
 @given(
+    precision=st.sampled_from(["single", "double"]),
     n=st.integers(1, 19),
     extra=st.integers(-2, 40),
     snr=st.floats(-40, 25),
@@ -56,8 +56,9 @@ def test_a_wrong_switch_is_refused(monkeypatch):
     eta=st.sampled_from([None, None, 0.3]),
     silent=st.booleans(),
 )
-@example(n=128, extra=3, snr=-10, gain=0, noise="full", eta=None, silent=True)
-@example(n=2, extra=0, snr=0, gain=0, noise="white", eta=None, silent=False)  # weak streams
+@example(precision="single", n=128, extra=3, snr=-10, gain=0, noise="full", eta=None, silent=True)
+@example(precision="double", n=2, extra=0, snr=0, gain=0, noise="white", eta=None, silent=False)
+@example(precision="single", n=2, extra=0, snr=0, gain=0, noise="white", eta=None, silent=False)
 def test_both_paths_agree(name, precision, n, extra, snr, gain, noise, eta, silent):
     m, gain = max(n + extra, 1), 10**gain
     no = m * gain**2 * 10 ** (-snr / 10)

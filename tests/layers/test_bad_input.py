@@ -15,7 +15,7 @@ from benchmarks.samples import draw
 from sionna_odemmse import ExponentialSchedule, InverseSchedule, Schedule
 
 from ..line import tensor, tensorflow_only
-from ..table import DETECTORS, EQUALIZERS, LAYERS, MODES, in_mode, in_modes, make
+from ..table import EQUALIZERS, LAYERS, MODES, in_mode, in_modes, make
 
 Y, H, S = draw(3, 5, 4, 0.2).inputs
 each_layer = pytest.mark.parametrize("name", LAYERS)
@@ -58,9 +58,7 @@ def test_wrong_values(name):
 
 
 @tensorflow_only
-@pytest.mark.parametrize(
-    ("name", "mode"), [("ode", "graph"), *((name, "xla") for name in DETECTORS)]
-)
+@pytest.mark.parametrize(("name", "mode"), [("ode", "graph"), ("rkcd", "xla"), ("list", "xla")])
 def test_a_value_that_only_the_graph_knows_gives_nan(name, mode):
     layer, s = make(name, "bit"), np.tile(S, (4, 1, 1))
     s[1] *= -1

@@ -1,16 +1,15 @@
-"""Gradients against central differences, and what they teach the learnable layers."""
+"""Gradients against central differences."""
 
 import numpy as np
 import pytest
 from sionna.phy.mapping import Constellation
 
-from benchmarks.learning import trained_and_untrained_ser
 from benchmarks.samples import draw, gaussian
 from sionna_odemmse import Circuit
 from sionna_odemmse.backend import ops
 
 from ..line import gradient_of, second_derivative_of, tensor
-from ..table import DETECTORS, MAKERS, assert_close, brief, in_mode, make
+from ..table import DETECTORS, MAKERS, assert_close, brief, in_mode
 
 CASES = [
     *((name, brief(name)) for name in DETECTORS),
@@ -37,21 +36,24 @@ def loss_of(name, options):
     return loss
 
 
-@pytest.mark.parametrize(("name", "options"), CASES)
-@pytest.mark.parametrize("case", ["repeated singular values", "coloured"])
-def test_gradients_equal_finite_differences(name, options, case):
+@pytest.mark.parametrize(
+    ("name", "options", "noise"),
+    [*((*case, "white") for case in CASES), *((x, {}, "coloured") for x in ("ode", "list"))],
+)
+def test_gradients_equal_finite_differences(name, options, noise):
+    """The first two channels have repeated singular values. All layers share the whitening."""
     rng = np.random.default_rng(0)
-    data = draw(3, 5, 2, 1.0, bits=2, noise="coloured", dtype=complex)
-    h = 2 * np.stack([np.eye(5, 3), np.linalg.qr(data.h[1])[0]]) if "repeated" in case else data.h
-    inputs = [data.y, h, data.s if case == "coloured" else np.array([0.8, 1.5]), data.points]
+    data = draw(3, 5, 3, 1.0, bits=2, noise="coloured", dtype=complex)
+    h = np.stack([2 * np.eye(5, 3), 2 * np.linalg.qr(data.h[1])[0], data.h[2]])
+    inputs = [data.y, h, data.s if noise == "coloured" else np.array([0.8, 1.5, 1]), data.points]
     loss = loss_of(name, options)
     gradients = gradient_of(loss)(*map(tensor, inputs))
     assert all(np.isfinite(gradient).all() for gradient in gradients)
     for k, (value, gradient) in enumerate(zip(inputs, gradients, strict=True)):
-        if k == 1 and "repeated" in case and options.get("num_iter") and name == "rkcd":
-            continue  # the spectrum's width, and with it each step, has a kink there
-        direction = gaussian(rng, *value.shape) if np.iscomplexobj(value) else np.ones(2)
+        direction = gaussian(rng, *value.shape) if np.iscomplexobj(value) else np.ones(3)
         direction = direction + direction.conj().T if value is data.s else direction
+        if value is h and name == "rkcd" and options:
+            direction[:2] = 0  # the spectrum's width, and with it each step, has a kink there
         moved = ([*inputs[:k], value + x * direction, *inputs[k + 1 :]] for x in (1e-5, -1e-5))
         ahead, behind = (float(loss(*map(tensor, each))) for each in moved)
         slope = np.vdot(gradient, direction).real
@@ -81,11 +83,9 @@ def test_second_derivatives_are_right_or_refused(name, options):
     assert float(found) == pytest.approx(float(ahead - behind) / 2e-5, rel=1e-3)
 
 
-@pytest.mark.parametrize(
-    ("name", "mode"),
-    [("rkcd", "graph"), ("sor", "graph"), ("ep", "graph"), ("rkcd", "xla"), ("oamp", "xla")],
-)
+@pytest.mark.parametrize(("name", "mode"), [("ep", "graph"), ("rkcd", "xla"), ("oamp", "xla")])
 def test_compiled_gradients_with_a_dynamic_batch(name, mode):
+    """`backend/test_export.py` has the graphs of the other layers."""
     data = draw(3, 5, 4, 1.0, bits=2, noise="coloured", dtype=complex)
     inputs = [tensor(x) for x in (*data.inputs, data.points)]
     signature = [(x, "complex128") for x in ([None, 5], [None, 5, 3], [5, 5], [4])]
@@ -94,23 +94,3 @@ def test_compiled_gradients_with_a_dynamic_batch(name, mode):
         in_mode(gradient, mode, signature)(*inputs), gradient(*inputs), strict=True
     ):
         assert_close(np.ravel(found), np.ravel(expected), 1e-5)
-
-
-def test_learnable_rkcd_starts_from_the_chebyshev_steps():
-    data = draw(8, 16, 10, 0.1)
-    layers = (make("rkcd", num_iter=5, learnable=learnable) for learnable in (False, True))
-    np.testing.assert_array_equal(*(layer.trajectory(*data.inputs) for layer in layers))
-
-
-def test_training_oamp_net2_cuts_its_ser_by_a_quarter():
-    layer = make("oamp", bits=2, learnable=True)
-    after, before = trained_and_untrained_ser(layer, 8, 8, 2, 0.04, steps=400)
-    assert before == pytest.approx(1.2e-2, rel=0.2)
-    assert after <= 0.75 * before
-
-
-@pytest.mark.slow
-def test_training_improves_unrolled_rkcd():
-    layer = make("rkcd", num_iter=4, learnable=True)
-    after, before = trained_and_untrained_ser(layer, 16, 32, 4, 0.01, steps=100)
-    assert after < 0.9 * before

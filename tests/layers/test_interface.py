@@ -90,17 +90,19 @@ def test_compiled_with_a_dynamic_batch(name, mode, precision):
         assert_close(found, expected, 5e-3 if precision == "single" else 1e-6)
 
 
-@each_layer
+BATCHES = [
+    ((), (), ()),
+    ((), (4,), ()),
+    ((2, 5), (2, 1), ()),
+    ((2, 5), (5,), (2, 1)),
+    ((5,), (), ()),
+    ((2, 1, 3), (1, 4, 1), (3,)),
+]
+
+
 @pytest.mark.parametrize(
-    ("y_batch", "h_batch", "s_batch"),
-    [
-        ((), (), ()),
-        ((5,), (), ()),
-        ((), (4,), ()),
-        ((2, 5), (2, 1), ()),
-        ((2, 5), (5,), (2, 1)),
-        ((2, 1, 3), (1, 4, 1), (3,)),
-    ],
+    ("name", "y_batch", "h_batch", "s_batch"),
+    [(name, *x) for name in LAYERS for x in (BATCHES if name == "ode" else BATCHES[-2:])],
 )
 def test_batch_dimensions_broadcast(name, y_batch, h_batch, s_batch):
     rng, layer = np.random.default_rng(0), make(name, precision="double")

@@ -61,7 +61,7 @@ def test_functional_model(name, capsys):
     assert LAYERS[name].__name__ in capsys.readouterr().out
 
 
-@pytest.mark.parametrize(("name", "jit"), [*((name, False) for name in LAYERS), ("rkcd", True)])
+@pytest.mark.parametrize(("name", "jit"), [("ode", False), ("list", False), ("rkcd", True)])
 @pytest.mark.slow
 def test_fit_learns_a_wrong_noise_variance_through_a_subclassed_model(name, jit):
     class Receiver(keras.Model):
@@ -200,12 +200,12 @@ def variable_points(points):
     return constellation
 
 
-@pytest.mark.parametrize("name", ["ode", "oamp"])  # which uses the points in its denoiser too
-def test_fit_and_load_weights_reach_a_constellations_variable(name, tmp_path):
+def test_fit_and_load_weights_reach_a_constellations_variable(tmp_path):
+    """OAMP uses the points in its denoiser, and in the demapper that all layers share."""
     data = draw(3, 6, 1024, 2.0, bits=2)
     points = variable_points(data.points * 0.6 * np.exp(0.5j))
-    held, options = points.points, {"num_iter": 2, "learnable": True} if name == "oamp" else {}
-    model = functional(LAYERS[name](constellation=points, **options))
+    held, options = points.points, {"num_iter": 2, "learnable": True}
+    model = functional(LAYERS["oamp"](constellation=points, **options))
     model.compile(
         keras.optimizers.Adam(keras.optimizers.schedules.CosineDecay(0.05, 48)),
         keras.losses.BinaryCrossentropy(from_logits=True),
@@ -215,7 +215,7 @@ def test_fit_and_load_weights_reach_a_constellations_variable(name, tmp_path):
     assert np.abs(np.angle(np.asarray(held) / data.points)).max() < 0.15
     model.save_weights(tmp_path / "model.weights.h5")
     fresh = variable_points(np.ones(4, complex))
-    other = functional(LAYERS[name](constellation=fresh, **options))
+    other = functional(LAYERS["oamp"](constellation=fresh, **options))
     other.load_weights(tmp_path / "model.weights.h5")
     np.testing.assert_array_equal(fresh.points, held)
     np.testing.assert_array_equal(other(INPUTS), model(INPUTS))

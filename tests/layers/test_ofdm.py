@@ -30,7 +30,7 @@ def sionnas(link):
     return ofdm.LinearDetector("lmmse", "bit", "app", link.grid, link.streams, "qam", uplink.BITS)
 
 
-@pytest.mark.parametrize(("name", "mode"), in_modes(LAYERS, graph=["oamp"]))
+@pytest.mark.parametrize(("name", "mode"), in_modes(LAYERS, graph=["oamp"], xla=["ode", "list"]))
 def test_in_ofdm_detector(name, mode):
     link, h = scene("UMi" if mode == "xla" else "CDL")
     bits, received = link.send(h, np.float32(NO))
@@ -43,7 +43,7 @@ def test_in_ofdm_detector(name, mode):
         assert np.mean(link.decode(llr) != bits) <= np.mean(link.decode(expected) != bits) + 0.01
 
 
-@pytest.mark.parametrize(("name", "mode"), in_modes(EQUALIZERS, graph=["sor"]))
+@pytest.mark.parametrize(("name", "mode"), in_modes(EQUALIZERS, graph=["sor"], xla=["sor"]))
 def test_in_ofdm_equalizer(name, mode):
     link, h = scene("CDL" if mode == "xla" else "UMi")
     _, received = link.send(h, np.float32(NO))
@@ -67,7 +67,7 @@ def test_coded_rkcd_loses_under_a_tenth_of_a_decibel(model, no):
     assert wrong(link.receiver(make("rkcd", "bit", uplink.BITS)), no) <= limit
 
 
-@pytest.mark.parametrize(("name", "mode"), in_modes(LAYERS, graph=["rkcd"], xla=["rkcd", "oamp"]))
+@pytest.mark.parametrize(("name", "mode"), in_modes(LAYERS, graph=["rkcd"], xla=["oamp"]))
 def test_as_mimo_detector_of_pusch_receiver(name, mode):
     settings = nr.PUSCHConfig(num_antenna_ports=2, num_layers=2, n_size_bwp=2)
     transmitter = nr.PUSCHTransmitter(settings)

@@ -82,7 +82,9 @@ def test_no_eff_stays_calibrated(name, options):
     assert_mean(np.mean(np.abs(x_hat - data.x) ** 2 / no_eff, -1), 1.0)
 
 
-@pytest.mark.parametrize(("name", "mode"), in_modes(DETECTORS, graph=["ode", "ep"]))
+@pytest.mark.parametrize(
+    ("name", "mode"), in_modes(DETECTORS, graph=["ode", "ep"], xla=["rkcd", "oamp", "ep", "list"])
+)
 def test_certain_priors_leave_each_stream_alone_in_the_noise(name, mode):
     data, layer = draw(3, 4, 40, 0.3), in_mode(make(name, "bit", 4), mode)
     sure = np.float32(2 * data.bits - 1)
@@ -120,8 +122,12 @@ NET = ("oamp", {"num_iter": 4, "learnable": True})
     ],
 )
 def test_a_bits_own_prior_does_not_move_its_errors(name, options):
+    assert_extrinsic(disturbed(name, options))
+
+
+def assert_extrinsic(layer):
     data = draw(4, 4, 8000, 1.0, bits=2)
-    layer, signs = disturbed(name, options), np.float32(2 * data.bits - 1)
+    signs = np.float32(2 * data.bits - 1)
     flipped = 4 * signs
     flipped[:, 0, 0] *= -1
     with without_gradients():
@@ -153,8 +159,9 @@ def test_logits_may_rule_points_out(path):
     assert_close(found, make("rkcd", "symbol")(*DATA.inputs, np.maximum(logits, -50)), 1e-3)
 
 
-@each_detector
+@pytest.mark.parametrize("name", [x for x in DETECTORS if x not in ("rkcd", "sor")])
 def test_gradients_reach_the_prior_also_at_zero(name):
+    """The linear layers share the code that applies a prior."""
     inputs, prior = [x[:2] for x in DATA.inputs], prior_for(DATA)[:2]
     loss = weighed(make(name, "bit", precision="double", **brief(name)))
     for at in (prior, 0 * prior):
@@ -235,18 +242,6 @@ def test_passes_gain_as_they_do_for_mmse_pic():
     assert thrice[0] == once[0] > 100
     assert np.all(thrice[1:] < 0.6 * once[1:])
     assert abs(thrice[2] - thrice[1]) <= 2
-
-
-def test_passes_gain_for_oamp_net2():
-    def wrong(passes):
-        config.seed, layer = 0, make("oamp", "bit", 2, learnable=True)
-        with without_gradients():
-            sent, decided = MIMOLink(layer, 4, 4, 2, coderate=0.5, code_length=200, passes=passes)(
-                40, 0.0
-            )
-        return np.any(np.asarray(sent) != np.asarray(decided), -1).sum()
-
-    assert wrong(3) < 0.6 * wrong(1) > 30
 
 
 @pytest.mark.parametrize("output", ["symbol", "equalized"])

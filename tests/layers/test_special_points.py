@@ -29,7 +29,7 @@ def weighed(layer):
     return loss
 
 
-@pytest.mark.parametrize(("name", "mode"), in_modes(SOLVERS, graph=["ode"]))
+@pytest.mark.parametrize(("name", "mode"), in_modes(SOLVERS, graph=["ode"], xla=["sor"]))
 def test_the_gradient_of_a_white_or_diagonal_s_by_hand(name, mode):
     layer = make(name, precision="double")
     gradient = in_mode(gradient_of(lambda s: ops.real(layer([1, 0], [[1], [1]], s)[0])), mode)
@@ -50,7 +50,8 @@ def test_at_a_white_or_diagonal_s(name, noise):
 
 @pytest.mark.parametrize(
     ("name", "mode", "output"),
-    [(*case, "bit") for case in in_modes(SOLVERS, graph=["rkcd"])] + [("ode", "eager", "symbol")],
+    [(*case, "bit") for case in in_modes(SOLVERS, graph=["rkcd"], xla=["ode"])]
+    + [("ode", "eager", "symbol")],
 )
 def test_a_precoder_at_a_stream_that_is_switched_off(name, output, mode):
     rng, data = np.random.default_rng(0), draw(3, 5, 4, 0.5, dtype=complex)

@@ -28,12 +28,17 @@ def seen(batch, ebno_db=0.0, n=2, **options):
 
 
 @pytest.mark.parametrize("channel", ["rician", "los", "umi", "uma", "CDL", "cdl-d"])
-def test_every_model_has_unit_power_and_runs_in_a_graph(channel):
+def test_every_model_has_unit_power(channel):
     h = seen(200, channel=channel, frames_per_drop=1)[1]
     assert np.mean(np.abs(h) ** 2) == pytest.approx(1, abs=4.5 / 200**0.5)
-    link = MIMOLink(make("ode", "bit", 2), 2, 4, 2, channel=channel, coderate=0.5, code_length=100)
-    # The other three are the same code as one of these, with other numbers.
-    link = traced(link) if channel in ("rician", "umi", "cdl-d") else link
+
+
+@pytest.mark.parametrize(
+    ("channel", "code"),
+    [("rician", {}), ("umi", {}), ("cdl-d", {"coderate": 0.5, "code_length": 100})],
+)
+def test_each_kind_of_model_runs_in_a_graph(channel, code):
+    link = traced(MIMOLink(make("ode", "bit", 2), 2, 4, 2, channel=channel, **code))
     sent, decided = link(20 if TORCH else tensor(20), 30.0)
     assert np.mean(sent != decided) < 0.05
 

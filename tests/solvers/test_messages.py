@@ -83,8 +83,8 @@ def test_one_iteration_is_lmmse(name, path):
     assert_close(make(name, "bit", num_iter=1, precision="double")(*inputs), lmmse(*inputs), 1e-8)
 
 
-@both
 @given(
+    name=st.sampled_from(["oamp", "ep"]),
     n=st.integers(1, 9),
     m=st.integers(1, 12),
     snr=st.floats(-10, 40),

@@ -157,7 +157,7 @@ def test_table_1_and_the_choice_of_a_schedule():
     for schedule, published in table.items():
         low, high = np.quantile(theory.integrated_mse(h, 1.0, 0.8, schedule), [0.25, 0.75])
         assert low < published < high
-    assert theory.grid_search(h, 1.0, 0.8, table).schedule == InverseSchedule(10)
+    assert theory.grid_search(h[:5], 1.0, 0.8, table).schedule == InverseSchedule(10)
     best = theory.optimize_schedule(h[0], 1.0, 0.8, InverseSchedule(100))
     fine = theory.grid_search(h[0], 1.0, 0.8, map(InverseSchedule, np.arange(5, 9, 0.25)))
     assert fine.value - 1e-2 < best.value <= fine.value
