@@ -29,6 +29,7 @@ from .memory import SLACK, Arena, Grid, gather, grid_at, take
 class Prior(NamedTuple):
     llrs: Grid
     logits: Grid  # [dimension, level], not normalised
+    log_total: Grid  # of each dimension: what normalises them
     mean: Grid
     variance: Grid
     weights: Grid
@@ -41,6 +42,7 @@ def reserve(job: Any, arena: Arena, one: Lanes) -> Prior:
     return Prior(
         take(arena, 1, n * job.bits + SLACK, one),
         take(arena, 2 * n, job.level_count, one),
+        take(arena, 1, 2 * n, one),
         take(arena, 1, 2 * n, one),
         take(arena, 1, 2 * n, one),
         take(arena, 1, job.level_count, one),
@@ -91,7 +93,7 @@ def read(job: Any, prior: Prior, which: Grid) -> Lanes:
                 logit += minimum(llrs[bit] if k & place else -llrs[bit], 0)
                 place, bit = place >> 1, bit + job.axes
             prior.logits[d, k] = prior.weights[k] = logit
-        prior.mean[d], variance, _ = moments(job, prior.weights, count)
+        prior.mean[d], variance, prior.log_total[d] = moments(job, prior.weights, count)
         prior.variance[d] = variance + job.epsilon
     for d in range(2 * job.n, 2 * even(job.n)):
         prior.mean[d], prior.variance[d] = 0, 1

@@ -10,6 +10,10 @@ and Barbero and Thompson's fixed-complexity sphere decoder.
 With the prior's mean μ and variance v, let e = x − μ, λ = σ²/v, and G + diag(λ) = LLᴴ. Then
 ‖y − Hx‖² = ‖Lᴴe − z‖² − Σ λ|e|² + a constant, for z = L⁻¹Hᴴ(y − Hμ). Row k of that norm holds only
 the streams from k on, so the root comes last and the search runs backwards.
+
+On nearly collinear channels, all roots can slice wrongly at once, and the list is then sure of a
+wrong point. So no logit may fall below what the list may have missed. That floor is the point's
+likelihood with the other streams Gaussian, times the chance that every root has a wrong slice.
 """
 
 import math
@@ -25,6 +29,7 @@ from ..core.system import System, negligible, raised
 _LEAST_VARIANCE = 1e3
 # Streams whose variances differ by less than this share go by their number, and not by rounding.
 _TIE = 1e-3
+_LEAST_MISS = 1e-30  # a root's least chance of a wrong slice, which single precision still holds
 _NO_CANDIDATE = -1e30
 _CHUNK = 16  # candidates at a time, where slicing compares each with all points
 
@@ -33,6 +38,7 @@ class Result(NamedTuple):
     """Logits [C, K, n, groups, size], without the prior."""
 
     listed: Tensor
+    floor: Tensor
     linear: Tensor  # LMMSE's
     success: Tensor  # [C, K or 1, n]: the chance that all slices after this root are right
 
@@ -40,11 +46,23 @@ class Result(NamedTuple):
     def blended(self) -> Tensor:
         """Wrong slices make the list too sure of itself, so LMMSE gets up to half the say."""
         share = (1 + self.success[..., None, None]) / 2
-        return share * self.listed + (1 - share) * self.linear
+        return share * ops.maximum(self.listed, self.floor) + (1 - share) * self.linear
+
+
+class _Roots(NamedTuple):
+    """What the channel says of each root, [C, K or 1, n]."""
+
+    success: Tensor
+    log_miss: Tensor  # of a wrong slice before the last, whose error misleads no other stream
+    log_volume: Tensor  # Σ log(λ/pivot²) of the other streams, from integrating them out
 
 
 class ListSearch:
-    constants: ClassVar = {"least_variance": _LEAST_VARIANCE, "tie": _TIE}
+    constants: ClassVar = {
+        "least_variance": _LEAST_VARIANCE,
+        "tie": _TIE,
+        "least_miss": _LEAST_MISS,
+    }
 
     def __init__(self, system: System, alphabet: Alphabet) -> None:
         self._system, self._alphabet, self._n = system, alphabet, system.streams
@@ -73,11 +91,24 @@ class ListSearch:
         terms = e * (2 * by_group(split(pull)) - precision[..., None, None, None] * e)
         return ops.sum(terms, -1) / self._noise[..., None, None]
 
-    def _linear(self) -> Tensor:
+    def _linear(self) -> tuple[Tensor, Tensor]:
+        """LMMSE's logits, and the offset [C, K, n] that puts them on the metrics' scale."""
         variance = ops.real(ops.diagonal(self._covariance))
         gain = ops.sum(ops.real(self._covariance * ops.conj(self._system.gram[:, None])), -1)
         estimate = ops.matmul(self._covariance, self._gradient[..., None])[..., 0]
-        return self._logits(gain / variance, ops.times(estimate, 1 / variance), self._prior.mean)
+        logits = self._logits(gain / variance, ops.times(estimate, 1 / variance), self._prior.mean)
+        return logits, -ops.abs2(estimate) / variance / self._noise
+
+    def _floor(self, linear: Tensor, offset: Tensor, roots: _Roots) -> Tensor:
+        """On the scale of the metrics, which hold the prior."""
+        if self._n <= 2:  # where the list misses nothing
+            return ops.zeros_like(linear) + _NO_CANDIDATE
+        if self._system.prior is None:  # and the metrics lack its constant
+            offset = offset + self._n * self._alphabet.bits * math.log(2)
+        posterior = linear + self._prior.logits
+        top = ops.max(posterior, -1, keepdims=True)
+        offset = offset + roots.log_volume + ops.sum(roots.log_miss, -1, keepdims=True)
+        return posterior - top + (ops.sum(top, [-2, -1]) + offset)[..., None, None]
 
     def _order(self, root: Tensor) -> Tensor:
         """The permutation [C, K or 1, position, stream], with the first to be fixed at the end."""
@@ -116,13 +147,14 @@ class ListSearch:
         nearest = ops.min(squares + 1e30 * ops.eye(self._size, dtype=self._dtype), -1)
         return ops.mean(ops.sqrt(nearest + self._tiny))
 
-    def _success(self, precision: Tensor) -> Tensor:
-        """That of slicing in Gaussian noise. The formula is exact for QAM and PAM."""
+    def _miss(self, precision: Tensor) -> Tensor:
+        """The chance that any of the slices [C, K or 1, k] is wrong, exact for QAM and PAM."""
         margin = self._distance() / 2 * ops.sqrt(precision / self._noise)
-        return (1 - (1 - 1 / self._size) * ops.erfc(margin)) ** self._alphabet.groups
+        wrong = (1 - 1 / self._size) * ops.erfc(margin)
+        return -ops.expm1(self._alphabet.groups * ops.sum(ops.log1p(-wrong), -1, keepdims=True))
 
-    def _search(self, root: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
-        """The best metrics and the chance of success, for a root with `labels` [count, groups]."""
+    def _search(self, root: Tensor, labels: Tensor) -> tuple[Tensor, _Roots]:
+        """For a root with `labels` [count, groups]: the best metrics, and its entry of `_Roots`."""
         order, groups = self._order(root), self._alphabet.groups
 
         def permuted(x: Tensor, matrix: Tensor = order) -> Tensor:
@@ -159,11 +191,19 @@ class ListSearch:
         found = ops.transpose(ops.stack(chosen, 2), [0, 1, 2, 4, 3])
         metrics = ops.broadcast_to(metric[:, :, None, None], ops.dims(found))
         best = ops.maximum(ops.max_by_label(metrics, found, self._size), _NO_CANDIDATE)
-        success = ops.exp(ops.sum(ops.log(self._success(precision[..., :-1])), -1, keepdims=True))
-        return permuted(best, ops.swap(order)), success * order[..., -1, :]
+        # One candidate cannot weigh more than the prior's likeliest point, however weak its stream.
+        log_volume = ops.minimum(
+            ops.log(loading / pivots**2), ops.sum(ops.max(prior.logits, -1), -1)
+        )
+        own_entry = (
+            1 - self._miss(precision[..., :-1]),
+            ops.log(ops.maximum(self._miss(precision[..., 1:-1]), _LEAST_MISS)),
+            ops.sum(log_volume[..., :-1], -1, keepdims=True),
+        )
+        return permuted(best, ops.swap(order)), _Roots(*(x * order[..., -1, :] for x in own_entry))
 
     def result(self) -> Result:
-        groups, size, linear = self._alphabet.groups, self._size, self._linear()
+        groups, size, (linear, offset) = self._alphabet.groups, self._size, self._linear()
         if groups == 2:
             labels = [[[j, k] for j in range(size) for k in range(size)]]
         else:
@@ -172,13 +212,15 @@ class ListSearch:
             ]
         chunks, table = len(labels), ops.constant(labels, ops.int32)
 
-        def step(k: Tensor, state: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
-            best, success = self._search(k // chunks, ops.gather(table, k % chunks))
-            return ops.maximum(state[0], best), state[1] + success / chunks
+        def step(k: Tensor, state: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+            best, roots = self._search(k // chunks, ops.gather(table, k % chunks))
+            sums = (total + x / chunks for total, x in zip(state[1:], roots, strict=True))
+            return ops.maximum(state[0], best), *sums
 
-        start = ops.zeros_like(linear) + _NO_CANDIDATE, ops.zeros_like(self._loading)
-        _, (best, success) = ops.loop(step, start, self._n * chunks)
-        best = best - ops.max(best, -1, keepdims=True)
-        return Result(
-            best if self._system.prior is None else best - self._prior.logits, linear, success
-        )
+        start = ops.zeros_like(linear) + _NO_CANDIDATE, *[ops.zeros_like(self._loading)] * 3
+        _, (best, *sums) = ops.loop(step, start, self._n * chunks)
+        roots, common = _Roots(*sums), ops.max(best, -1, keepdims=True)
+        if self._system.prior is not None:
+            common = common + self._prior.logits
+        floor = self._floor(linear, offset, roots)
+        return Result(best - common, floor - common, linear, roots.success)

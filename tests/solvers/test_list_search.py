@@ -53,26 +53,36 @@ def plain_search(y, h, no, points):
     """16-QAM logits [n, 16], by conditioning the Gaussian posterior on one stream after another."""
     n = h.shape[1]
     covariance = np.linalg.inv(h.conj().T @ h / no + np.eye(n))
-    mean, candidates, shares = covariance @ h.conj().T @ y / no, [], []
+    mean, candidates, steps = covariance @ h.conj().T @ y / no, [], []
     for root, point in itertools.product(range(n), points):
-        c, now, x, success = covariance, mean, np.full(n, np.nan, complex), 1.0
+        c, now, x = covariance, mean, np.full(n, np.nan, complex)
         for step in range(n):
             variances = np.where(np.isnan(x), np.diag(c).real * (1 + 1e-3 * np.arange(n)), np.inf)
             k = variances.argmin() if step else root
             v = c[k, k].real
             x[k] = points[np.abs(points - now[k] / (1 - v)).argmin()] if step else point
-            success *= (1 - 0.75 * special.erfc(np.sqrt(0.1 * (1 - v) / v))) ** 2 if step else 1
+            steps.append(v)
             now, c = now + c[:, k] * (x[k] - now[k]) / v, c - np.outer(c[:, k], c[k]) / v
         candidates.append(x)
-        shares.append((1 + success) / 2)
-    x, share, v = np.array(candidates), np.array(shares[::16])[:, None], np.diag(covariance).real
+    x, v = np.array(candidates), np.reshape(steps, (n, 16, n))[:, 0, 1:]
+    right = 2 * np.log1p(-0.75 * special.erfc(np.sqrt(0.1 * (1 - v) / v)))
+    share, miss = (1 + np.exp(right.sum(1)))[:, None] / 2, -np.expm1(right[:, :-1].sum(1))
     metrics = -np.sum(np.abs(y - x @ h.T) ** 2, -1)[:, None, None] / no
+    gaussian = np.empty((n, 16))  # the metric of x_i, with the other streams as noise
+    for i in range(n):
+        others, r = np.delete(h, i, 1), y - points[:, None] * h[:, i]
+        s = others @ others.conj().T + no * np.eye(len(y))
+        gaussian[i] = -np.sum(r.conj() * np.linalg.solve(s, r.T).T, 1).real
+
+    def by_axis(symbols, metrics, axis):
+        return np.where(np.isclose(axis(symbols)[..., None], axis(points)), metrics, -np.inf).max(0)
+
+    floor = (gaussian.T + np.log(np.minimum(16 * v, 1)).sum(1) + np.log(miss).sum())[..., None]
     listed = sum(
-        np.where(np.isclose(axis(x)[..., None], axis(points)), metrics, -np.inf).max(0)
+        np.maximum(by_axis(x, metrics, axis), by_axis(points[:, None], floor, axis))
         for axis in (np.real, np.imag)
     )
-    linear = -(np.abs((mean / (1 - v))[:, None] - points) ** 2) * ((1 - v) / v)[:, None]
-    return special.log_softmax(share * listed + (1 - share) * linear, -1)
+    return special.log_softmax(share * listed + (1 - share) * gaussian, -1)
 
 
 @pytest.mark.parametrize(("n", "m"), [(5, 6), (4, 3)])
@@ -113,10 +123,10 @@ def test_at_eight_streams_it_keeps_up_with_k_best():
 
 
 @pytest.mark.parametrize("channel", ["Kronecker", "line of sight"])
-@pytest.mark.parametrize(("n", "bits"), [(2, 6), (4, 4), (8, 2)])
+@pytest.mark.parametrize(("n", "bits"), [(2, 6), (4, 4), (8, 2), (8, 4)])
 def test_its_llrs_are_honest_at_every_snr(channel, n, bits):
     h = scenario(channel, 8000 // n, n, n)
-    for no in n * np.geomspace(3, 1e-3, 6):
+    for no in n * np.geomspace(3, 3e-6, 7):
         data = draw(n, n, len(h), no, bits=bits, h=h)
         ours, linear, ep = (
             data.cross_entropy(make(x, "bit", bits)(*data.inputs)) for x in ("list", "ode", "ep")

@@ -19,6 +19,7 @@ from ..lanes import (
     exp,
     filled,
     imag,
+    log,
     maximum,
     minimum,
     real,
@@ -32,7 +33,12 @@ from ..memory import Arena, Grid, address_of, grid_at, take
 from ..output import Output
 from ..prior import Prior
 
-SETTINGS = fields(reals="least_variance tie")
+SETTINGS = fields(reals="least_variance tie least_miss")
+
+_ERFC_FIT = (
+    0.17087277, -0.82215223, 1.48851587, -1.13520398, 0.27886807,
+    -0.18628806, 0.09678418, 0.37409196, 1.00002368, -1.26551223,
+)  # fmt: skip
 
 
 class Roots(NamedTuple):
@@ -44,6 +50,7 @@ class Roots(NamedTuple):
     loading: Grid
     mean: Grid  # of the prior
     share: Grid  # one for each root: the list's, in the blend
+    floor: Grid  # one for each root: the part of its logits' floor that y does not change
 
 
 class Work(NamedTuple):
@@ -54,6 +61,7 @@ class Work(NamedTuple):
     spare: Grid
     loading: Grid
     variance: Grid
+    log_total: Grid  # what normalises the prior
     mean: Grid
     gradient: Grid
     z: Grid
@@ -75,11 +83,13 @@ def reserve(job: Any, settings: Any, arena: Arena, one: Lanes) -> tuple[Roots, W
         take(arena, n, n, one),
         take(arena, n, n, z),
         take(arena, 1, n, one),
+        take(arena, 1, n, one),
     )
     return roots, Work(
         take(arena, n, n, z),
         take(arena, n, n, z),
         take(arena, n, n, z),
+        take(arena, 1, n, one),
         take(arena, 1, n, one),
         take(arena, 1, n, one),
         take(arena, 1, n, z),
@@ -125,12 +135,17 @@ def _rank(job: Any, label: int) -> int:
 
 @routine
 def _erfc(x: Lanes) -> Lanes:
-    """For x ≥ 0, to within 2e-7: formula 7.1.26 of Abramowitz and Stegun."""
-    t = 1 / (1 + 0.3275911 * x)
-    series = 0.254829592 + t * (
-        -0.284496736 + t * (1.421413741 + t * (-1.453152027 + t * 1.061405429))
-    )
-    return t * series * exp(-abs2(x))
+    """For x ≥ 0, to a relative 1.2e-7, by the fit in Press et al., *Numerical Recipes*, §6.2."""
+    t, series = 1 / (1 + 0.5 * x), zero(x)
+    for coefficient in _ERFC_FIT:
+        series = series * t + coefficient
+    return t * exp(minimum(series - abs2(x), 0))
+
+
+@routine
+def _wrong_slice(job: Any, snr: Lanes) -> Lanes:
+    wrong = (1 - 1 / job.level_count) * _erfc(_lattice(job)[1] / 2 * sqrt(snr))
+    return wrong * (2 - wrong) if job.axes == 2 else wrong
 
 
 @routine
@@ -202,14 +217,25 @@ def prepare(
         work.matrix[i, i] = work.covariance[i, i] = channel.gram[i, i] + work.loading[i]
     definite = invert(work.covariance, work.covariance, work.spare, work.variance, size)
 
-    margin, wrong = _lattice(job)[1] / 2 / sqrt(noise), 1 - 1 / job.level_count
+    for i in range(job.n):
+        work.log_total[i] = prior.log_total[2 * i] + prior.log_total[2 * i + 1]
+    log_miss = zero(noise)
     for root in range(job.n):
         _find_order(job, settings, work, _rows(roots.order, root, size), root)
         definite &= _factorise(job, roots, work, root)
-        success = filled(noise, 1)
-        for p in range(job.n - 1):
-            success *= 1 - wrong * _erfc(margin * sqrt(_precision(job, roots, root, p)))
-        roots.share[root] = (1 + (abs2(success) if job.axes == 2 else success)) * 0.5
+        miss, log_volume = zero(noise), zero(noise)
+        for p in range(job.n - 2, -1, -1):
+            if p == 0:
+                log_miss += log(maximum(miss, settings.least_miss))
+            miss += (1 - miss) * _wrong_slice(job, _precision(job, roots, root, p) / noise)
+            ratio = roots.loading[root, p] * abs2(roots.inverse_pivots[root, p])
+            # The likeliest point has the logit 0, and no candidate can weigh more.
+            log_volume += minimum(
+                log(ratio) + _pick(work.log_total, 0, roots.order[root, p], job.n), 0
+            )
+        roots.share[root], roots.floor[root] = 1 - 0.5 * miss, log_volume
+    for root in range(job.n):
+        roots.floor[root] = roots.floor[root] + log_miss if job.n > 2 else filled(noise, -1e30)
     out.iterations[0], out.status[0] = 1, where(definite, CONVERGED, INVALID)
 
 
@@ -317,6 +343,57 @@ def _search(job: Any, roots: Roots, work: Work, prior: Prior, noise: Lanes, root
 
 
 @routine
+def _linear(
+    job: Any, work: Work, channel: Channel, prior: Prior, out: Output, noise: Lanes, i: int
+) -> Lanes:
+    """Write stream i's LMMSE logits, shifted so that their largest, with the prior, is 0.
+
+    Returns that point's metric, with the other streams at their best real values.
+    """
+    levels, gain = grid_at(job.levels, 0, 0.0), zero(work.z[0])
+    for j in range(job.n):
+        gain = add_times_conj(gain, work.covariance[i, j], channel.gram[i, j])
+    weight = 1 / (noise * real(work.covariance[i, i]))
+    metric = -weight * abs2(out.x_hat[i])
+    for axis in range(job.axes):
+        d, top = 2 * i + axis, filled(noise, -math.inf)
+        estimate = imag(out.x_hat[i]) if axis else real(out.x_hat[i])
+        for k in range(job.level_count):
+            e = levels[k] - prior.mean[d]
+            out.logits[d, k] = weight * e * (estimate + estimate - real(gain) * e)
+            top = maximum(top, out.logits[d, k] + prior.logits[d, k])
+        for k in range(job.level_count):
+            out.logits[d, k] -= top
+        metric += top
+    return metric
+
+
+@routine
+def _blend(
+    job: Any,
+    work: Work,
+    prior: Prior,
+    out: Output,
+    noise: Lanes,
+    i: int,
+    share: Lanes,
+    floor: Lanes,
+) -> None:
+    """Mix the list's logits into LMMSE's. `floor` is that of LMMSE's likeliest point."""
+    top, inverse = work.pooled[i, 0], 1 / noise
+    for k in range(job.level_count):
+        top = _larger(top, work.pooled[i, k])
+    floor -= real(top) * inverse  # both axes have the same top, that of the best candidate
+    for k in range(job.level_count):
+        listed = (work.pooled[i, _rank(job, k)] - top) * inverse
+        for axis in range(job.axes):
+            d = 2 * i + axis
+            logit = (imag(listed) if axis else real(listed)) - prior.logits[d, k]
+            linear = out.logits[d, k]
+            out.logits[d, k] = share * maximum(logit, linear + floor) + (1 - share) * linear
+
+
+@routine
 def detect(
     job: Any, settings: Any, own: tuple[Roots, Work], channel: Channel, prior: Prior, out: Output
 ) -> None:
@@ -325,25 +402,13 @@ def detect(
     for root in range(job.n):
         _search(job, roots, work, prior, noise, root)
 
-    levels, inverse = grid_at(job.levels, 0, 0.0), 1 / noise
     for i in range(size):
         work.z[i] = conj(work.gradient[i])
     times_conj(out.x_hat, work.covariance, work.z, size, size)
     for i in range(job.n):
-        gain, top = zero(work.z[0]), work.pooled[i, 0]
-        for j in range(job.n):
-            gain = add_times_conj(gain, work.covariance[i, j], channel.gram[i, j])
-        for k in range(job.level_count):
-            top = _larger(top, work.pooled[i, k])
-        share, active = roots.share[i], channel.power[i] > job.negligible
-        weight = (1 - share) * inverse / real(work.covariance[i, i])
         out.no_eff[i] = 1
-        for k in range(job.level_count):
-            listed = (work.pooled[i, _rank(job, k)] - top) * inverse
-            for axis in range(job.axes):
-                d = 2 * i + axis
-                e = levels[k] - prior.mean[d]
-                estimate = imag(out.x_hat[i]) if axis else real(out.x_hat[i])
-                logit = (imag(listed) if axis else real(listed)) - prior.logits[d, k]
-                logit = share * logit + weight * e * (estimate + estimate - real(gain) * e)
-                out.logits[d, k] = where(active, logit, 0)
+        floor = roots.floor[i] + _linear(job, work, channel, prior, out, noise, i)
+        _blend(job, work, prior, out, noise, i, roots.share[i], floor)
+        for d in range(2 * i, 2 * i + job.axes):
+            for k in range(job.level_count):
+                out.logits[d, k] = where(channel.power[i] > job.negligible, out.logits[d, k], 0)
