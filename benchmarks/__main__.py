@@ -19,6 +19,7 @@ PARTS = {
     "link": "speed.whole_link",
     "iterations": "speed.iterations",
     "drops": "drops.gain",
+    "drops-ebno": "drops.required_ebno",
     "first": "footprint.first_calls",
     "scaling": "footprint.scaling",
     "honesty": "nonlinear.honesty",

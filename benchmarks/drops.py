@@ -10,7 +10,8 @@ from sionna_odemmse import MIMOLink
 from sionna_odemmse.backend import ops
 from sionna_odemmse.links.models import VECTORS_PER_DROP
 from sionna_odemmse.sweeps.batches import Simulator
-from sionna_odemmse.sweeps.counts import DROP_BURST, rate
+from sionna_odemmse.sweeps.counts import DROP_BURST, Counts, rate
+from sionna_odemmse.sweeps.required_ebno import Curve
 from sionna_odemmse.sweeps.study import Study
 
 from .detectors import layer_for
@@ -23,10 +24,12 @@ DETECTORS = ("lmmse", "ode", "rkcd", "sor", "oamp")
 SECONDS, RUNS = 4.0, 2000
 
 
-def bit_errors(channel: str, n: int, m: int, ebno_db: float, drops: int) -> np.ndarray:
+def bit_errors(
+    channel: str, n: int, m: int, ebno_db: float, drops: int, detector: str = "ode"
+) -> np.ndarray:
     """Of each vector, [drops, vectors]."""
     config.seed = 0
-    link = MIMOLink(layer_for("ode", "bit"), n, m, 4, channel=channel)
+    link = MIMOLink(layer_for(detector, "bit"), n, m, 4, channel=channel)
     batches = (link(500 * VECTORS_PER_DROP, ebno_db) for _ in range(drops // 500))
     wrong = [ops.to_numpy(sent) != ops.to_numpy(decided) for sent, decided in batches]
     return np.reshape(wrong, (-1, VECTORS_PER_DROP, 4 * n)).sum(-1)
@@ -48,6 +51,50 @@ def coverage(errors: np.ndarray, units: int, most: int, target: int, runs: int) 
             _, low, high = rate(own.sum(), own @ own, len(own), size, DROP_BURST)
             covered.append((low or 0) <= pool.mean() / size <= high)
     return np.reshape(covered, (-1, 2)).mean(0).tolist()
+
+
+def _curves(errors: np.ndarray, units: int) -> list[Curve]:
+    """From the bit errors [detector, point, drop], with the points at 0 and 1."""
+    frames = errors.shape[-1] * VECTORS_PER_DROP
+
+    def counts(own: np.ndarray, first: np.ndarray) -> Counts:
+        return Counts(frames, 0, own.sum(), own @ own, paired=frames, bit_shared=own @ first)
+
+    points = ([*map(counts, own, errors[0])] for own in errors)
+    return [Curve([0, 1], x, "bit", units, lambda k: k // VECTORS_PER_DROP) for x in points]
+
+
+def _crossings(errors: np.ndarray, units: int, drops: int) -> list[float]:
+    """The coverage of the first detector's required Eb/N0, and of the second one's gap to it."""
+    rng, covered = np.random.default_rng(0), (list[bool](), list[bool]())
+    target = np.exp(np.log(errors.mean(-1)).mean()) / (units * VECTORS_PER_DROP)
+    first, second = _curves(errors, units)
+    truths = first.required(target), second.gap_to(first, target)
+    for _ in range(RUNS):
+        drawn = rng.integers(errors.shape[-1], size=(1, 2, drops))
+        first, second = _curves(np.take_along_axis(errors, drawn, -1), units)
+        found = first.required(target), second.gap_to(first, target)
+        for own, estimate, truth in zip(covered, found, truths, strict=True):
+            if estimate and estimate.low is not None:
+                own.append(estimate.low <= truth.value <= estimate.high)
+    return [float(np.mean(x)) for x in covered]
+
+
+def required_ebno() -> Iterator[Row]:
+    """The coverage of `ebno_db` and `gap_db`, between two points that are 8 dB apart."""
+    for channel, n, m, ebno_db in CASES:
+        for other in ("zf", "list") if n > 1 else ():
+            errors = np.array(
+                [
+                    [bit_errors(channel, n, m, ebno_db + step, 2000, x).sum(1) for step in (-6, 2)]
+                    for x in ("ode", other)
+                ]
+            )
+            covered = np.array([_crossings(errors, 4 * n, drops) for drops in (100, 400, 1560)])
+            row: Row = {"channel": channel, "(n, m)": (n, m), "beside LMMSE": other}
+            for name, own in zip(("ebno_db", "gap_db"), covered.T, strict=True):
+                row[name] = " ".join(f"{x:.3f}" for x in own)
+            yield row
 
 
 def _speed(channel: str, n: int, m: int, ebno_db: float, **options: int) -> float:
