@@ -16,7 +16,7 @@ GENERAL, HERMITIAN, TRIANGULAR = 0, 1, 2
 @routine
 def tile(a: Grid, i: int, b: Grid, j: int, start: int, stop: int) -> tuple[Any, Any, Any, Any]:
     """Rows i and i + 1 of a times rows j and j + 1 of b, conjugated, over a range of columns."""
-    s00 = s01 = s10 = s11 = zero(a[0])
+    s00 = s01 = s10 = s11 = zero(a[0] + b[0])
     for k in range(start, stop):
         a0, a1, b0, b1 = a[i, k], a[i + 1, k], b[j, k], b[j + 1, k]
         s00, s01 = add_times_conj(s00, a0, b0), add_times_conj(s01, a0, b1)

@@ -4,6 +4,7 @@ A `Real` or `Complex` behaves like one number, and a `Mask` like one truth value
 read as code for a single channel. No operation mixes lanes. LLVM splits the vectors to fit any CPU.
 """
 
+import itertools
 import math
 import operator
 from collections.abc import Callable
@@ -117,9 +118,10 @@ class Emitter:
         return list(zip(*([*x, self.constant(0)][:size] for x in numbers), strict=True))
 
     def fused(self, total: list[Value], a: list[Value], b: list[Value]) -> list[Value]:
-        """total + a·b, for numbers that are all real or all complex."""
-        if len(total) == 1:
-            return [self.call("fmuladd", a[0], b[0], total[0])]
+        """total + a·b, where the total is complex just if a factor is."""
+        if len(a) == 1 or len(b) == 1:
+            terms = zip(total, itertools.product(a, b), strict=True)
+            return [self.call("fmuladd", *pair, part) for part, pair in terms]
         real = self.call("fmuladd", a[0], b[0], total[0])
         imag = self.call("fmuladd", a[1], b[0], total[1])
         return [

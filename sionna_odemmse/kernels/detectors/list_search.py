@@ -1,13 +1,14 @@
 """The list search, as in `solvers.list_search`.
 
-Each lane has its own order of the streams. That is a real number for each position, and a
-permutation is a row of selections. Within the search, an axis's levels go by their rank.
+Each lane has its own order of the streams. That is a real number for each position. Vectors are
+permuted by selections, and matrices by products with a matrix of zeros and ones. Within the search,
+an axis's levels go by their rank.
 """
 
 import math
 from typing import Any, NamedTuple
 
-from ..algebra import cholesky, invert, substitute, times_conj
+from ..algebra import GENERAL, HERMITIAN, cholesky, invert, substitute, times_adjoint, times_conj
 from ..channel import Channel, even, residual_energy
 from ..job import CONVERGED, INVALID, fields
 from ..lanes import (
@@ -29,11 +30,13 @@ from ..lanes import (
     where,
     zero,
 )
-from ..memory import Arena, Grid, address_of, grid_at, take
+from ..memory import Arena, Grid, address_of, grid_at, take, take_scalars
 from ..output import Output
 from ..prior import Prior
 
 SETTINGS = fields(reals="least_variance tie least_miss")
+
+_AT_ONCE = 16  # candidates, few enough to stay in the first cache
 
 _ERFC_FIT = (
     0.17087277, -0.82215223, 1.48851587, -1.13520398, 0.27886807,
@@ -47,6 +50,8 @@ class Roots(NamedTuple):
     order: Grid  # the stream
     factors: Grid  # L, a matrix for each root
     inverse_pivots: Grid
+    pivots: Grid
+    slope: Grid  # from what is left of z to a rank
     loading: Grid
     mean: Grid  # of the prior
     share: Grid  # one for each root: the list's, in the blend
@@ -56,9 +61,13 @@ class Roots(NamedTuple):
 class Work(NamedTuple):
     """By stream, or within a search by position."""
 
+    lattice: Grid  # the lowest level, and the distance to the next
+    rank_of: Grid  # each level's label, as plain integers
     matrix: Grid
     covariance: Grid
     spare: Grid
+    permutation: Grid  # [position, stream]
+    least_variance: Grid
     loading: Grid
     variance: Grid
     log_total: Grid  # what normalises the prior
@@ -81,23 +90,29 @@ def reserve(job: Any, settings: Any, arena: Arena, one: Lanes) -> tuple[Roots, W
         take(arena, n * n, n, z),
         take(arena, n, n, one),
         take(arena, n, n, one),
+        take(arena, n, n, one),
+        take(arena, n, n, one),
         take(arena, n, n, z),
         take(arena, 1, n, one),
         take(arena, 1, n, one),
     )
     return roots, Work(
+        take(arena, 1, 2, one),
+        take_scalars(arena, 1, count, 0),
         take(arena, n, n, z),
         take(arena, n, n, z),
         take(arena, n, n, z),
+        take(arena, n, n, one),
+        take(arena, 1, n, one),
         take(arena, 1, n, one),
         take(arena, 1, n, one),
         take(arena, 1, n, one),
         take(arena, 1, n, z),
         take(arena, 1, n, z),
         take(arena, 2, n, z),
-        take(arena, n, count, z),
-        take(arena, n, count, z),
-        take(arena, 1, count, one),
+        take(arena, n, _AT_ONCE, z),
+        take(arena, n, _AT_ONCE, z),
+        take(arena, 1, _AT_ONCE, one),
         take(arena, n, count, z),
         take(arena, n, count, z),
         take(arena, n, count, z),
@@ -119,18 +134,14 @@ def _pick(grid: Grid, row: int, which: Lanes, count: int) -> Lanes:
 
 
 @routine
-def _lattice(job: Any) -> tuple[float, float]:
-    """The lowest level, and the distance to the next."""
+def _find_lattice(job: Any, work: Work) -> None:
     levels, top = grid_at(job.levels, 0, 0.0), 0.0
     for k in range(job.level_count):
         top = max(top, levels[k])
-    return -top, 2 * top / (job.level_count - 1)
-
-
-@routine
-def _rank(job: Any, label: int) -> int:
-    lowest, distance = _lattice(job)
-    return int((grid_at(job.levels, 0, 0.0)[label] - lowest) / distance + 0.5)
+    distance = 2 * top / (job.level_count - 1)
+    work.lattice[0], work.lattice[1] = -top, distance
+    for k in range(job.level_count):
+        work.rank_of[k] = int((levels[k] + top) / distance + 0.5)
 
 
 @routine
@@ -138,44 +149,57 @@ def _erfc(x: Lanes) -> Lanes:
     """For x ≥ 0, to a relative 1.2e-7, by the fit in Press et al., *Numerical Recipes*, §6.2."""
     t, series = 1 / (1 + 0.5 * x), zero(x)
     for coefficient in _ERFC_FIT:
-        series = series * t + coefficient
+        series = add_times_conj(filled(t, coefficient), series, t)
     return t * exp(minimum(series - abs2(x), 0))
 
 
 @routine
-def _wrong_slice(job: Any, snr: Lanes) -> Lanes:
-    wrong = (1 - 1 / job.level_count) * _erfc(_lattice(job)[1] / 2 * sqrt(snr))
+def _wrong_slice(job: Any, distance: Lanes, snr: Lanes) -> Lanes:
+    wrong = (1 - 1 / job.level_count) * _erfc(distance * 0.5 * sqrt(snr))
     return wrong * (2 - wrong) if job.axes == 2 else wrong
 
 
 @routine
-def _find_order(job: Any, settings: Any, work: Work, order: Grid, root: int) -> None:
-    """By Cholesky's method on the covariance, with the least variance as the next pivot."""
-    n, columns, variance = job.n, work.spare, work.variance
+def _condition(job: Any, work: Work, step: int, chosen: Grid) -> None:
+    """Lower the variances by a step of Cholesky's method, on the stream where `chosen` is 1."""
+    n, size, columns, variance = job.n, even(job.n), work.spare, work.variance
+    column, pivot = _rows(columns, step, size), zero(variance[0])
+    times_conj(column, work.covariance, chosen, size, size)
+    times_conj(work.z, columns, chosen, step, size)
+    for j in range(step):
+        factor = -work.z[j]
+        for i in range(n):
+            column[i] = add_times_conj(column[i], columns[j, i], factor)
     for i in range(n):
-        variance[i] = real(work.covariance[i, i])
-    chosen = order[n - 1] = filled(variance[0], root)
-    for step in range(n - 1):
-        pivot = zero(chosen)
+        pivot = where(chosen[i] > 0, maximum(variance[i], work.least_variance[i]), pivot)
+    scale, low = 1 / sqrt(pivot), filled(pivot, -1e30)
+    for i in range(n):
+        column[i] *= scale
+        # Those that are fixed stay infinite, and the others finite, whatever rounding does.
+        variance[i] = where(
+            variance[i] > 1e31, math.inf, maximum(low, variance[i] - abs2(column[i]))
+        )
+
+
+@routine
+def _find_order(job: Any, settings: Any, work: Work, order: Grid, root: int) -> None:
+    """Fill `order` and `permutation`. The open stream with the least variance is fixed next."""
+    n, size, variance = job.n, even(job.n), work.variance
+    chosen, tie = filled(variance[0], root), filled(variance[0], settings.tie)
+    for i in range(size):
+        variance[i] = minimum(filled(tie, 1e30), real(work.covariance[i, i]))
+        work.permutation[size - 1, i] = i == n  # the padding stays in its place
+    for p in range(n - 1, -1, -1):
+        order[p], row = chosen, _rows(work.permutation, p, size)
+        for i in range(size):
+            row[i] = where(chosen == i, 1, 0)
+        if p > 1:  # otherwise no choice is left
+            _condition(job, work, n - 1 - p, row)
+        least, bias = filled(tie, math.inf), filled(tie, 1)
         for i in range(n):
-            columns[step, i] = _pick(work.covariance, i, chosen, n)
-            pivot = where(chosen == i, maximum(variance[i], 1 / real(work.matrix[i, i])), pivot)
-        for j in range(step):
-            factor = -_pick(columns, j, chosen, n)
-            for i in range(n):
-                columns[step, i] = add_times_conj(columns[step, i], columns[j, i], factor)
-        scale, least, best = 1 / sqrt(pivot), filled(pivot, math.inf), chosen
-        for i in range(n):
-            columns[step, i] *= scale
-            # Those that are fixed stay infinite, and the others finite, whatever rounding does.
-            left = minimum(
-                filled(pivot, 1e30),
-                maximum(filled(pivot, -1e30), variance[i] - abs2(columns[step, i])),
-            )
-            variance[i] = where((chosen == i) | (variance[i] > 1e31), math.inf, left)
-            biased = variance[i] * (1 + settings.tie * i)
-            best, least = where(biased < least, i, best), minimum(least, biased)
-        chosen = order[n - 2 - step] = best
+            variance[i] = where(row[i] > 0, math.inf, variance[i])
+            biased, bias = variance[i] * bias, bias + tie
+            chosen, least = where(biased < least, i, chosen), minimum(least, biased)
 
 
 @routine
@@ -183,23 +207,22 @@ def _factorise(job: Any, roots: Roots, work: Work, root: int) -> Lanes:
     """G + diag(λ) in the root's order. Returns where it is definite."""
     n, size = job.n, even(job.n)
     factor = _rows(roots.factors, root * size, size)
-    factor[size - 1, size - 1] = 1
+    times_adjoint(work.spare, work.permutation, work.matrix, size, size, GENERAL)
+    times_adjoint(factor, work.spare, work.permutation, size, size, HERMITIAN)
+    times_conj(_rows(roots.loading, root, size), work.permutation, work.loading, size, size)
+    definite = cholesky(factor, _rows(roots.inverse_pivots, root, size), size)
     for p in range(n):
-        stream = roots.order[root, p]
-        roots.loading[root, p] = _pick(work.loading, 0, stream, n)
-        roots.mean[root, p] = _pick(work.mean, 0, stream, n)
-        for i in range(n):
-            work.z[i] = _pick(work.matrix, i, stream, n)
-        for q in range(p, n):
-            factor[q, p] = _pick(work.z, 0, roots.order[root, q], n)
-        if size > n:
-            factor[n, p] = 0
-    return cholesky(factor, _rows(roots.inverse_pivots, root, size), size)
+        roots.mean[root, p] = (
+            _pick(work.mean, 0, roots.order[root, p], n) if job.prior else work.mean[0]
+        )
+        pivot = roots.pivots[root, p] = 1 / roots.inverse_pivots[root, p]
+        roots.slope[root, p] = pivot / (_precision(job, roots, root, p) * work.lattice[1])
+    return definite
 
 
 @routine
 def _precision(job: Any, roots: Roots, root: int, p: int) -> Lanes:
-    return maximum(1 / abs2(roots.inverse_pivots[root, p]) - roots.loading[root, p], job.negligible)
+    return maximum(abs2(roots.pivots[root, p]) - roots.loading[root, p], job.negligible)
 
 
 @routine
@@ -217,7 +240,9 @@ def prepare(
         work.matrix[i, i] = work.covariance[i, i] = channel.gram[i, i] + work.loading[i]
     definite = invert(work.covariance, work.covariance, work.spare, work.variance, size)
 
+    _find_lattice(job, work)
     for i in range(job.n):
+        work.least_variance[i] = 1 / real(work.matrix[i, i])
         work.log_total[i] = prior.log_total[2 * i] + prior.log_total[2 * i + 1]
     log_miss = zero(noise)
     for root in range(job.n):
@@ -227,7 +252,8 @@ def prepare(
         for p in range(job.n - 2, -1, -1):
             if p == 0:
                 log_miss += log(maximum(miss, settings.least_miss))
-            miss += (1 - miss) * _wrong_slice(job, _precision(job, roots, root, p) / noise)
+            snr = _precision(job, roots, root, p) / noise
+            miss += (1 - miss) * _wrong_slice(job, work.lattice[1], snr)
             ratio = roots.loading[root, p] * abs2(roots.inverse_pivots[root, p])
             # The likeliest point has the logit 0, and no candidate can weigh more.
             log_volume += minimum(
@@ -244,12 +270,12 @@ def _slice_with_prior(
     job: Any, work: Work, p: int, precision: Lanes, pull: Lanes
 ) -> tuple[Lanes, Lanes]:
     """The ranks of the likeliest point, and its prior's logit. `pull` is that on x itself."""
-    lowest, distance = _lattice(job)
+    lowest, distance = work.lattice[0], work.lattice[1]
     top_0 = top_1 = filled(precision, -math.inf)
     rank_0 = rank_1 = logit_0 = logit_1 = zero(precision)
     for k in range(job.level_count):
         level, logits = lowest + k * distance, work.priors[p, k]
-        score = pull * (2 * level) + logits - compose(precision, precision) * level**2
+        score = pull * (level + level) + logits - compose(precision, precision) * abs2(level)
         first, second = real(score) > top_0, imag(score) > top_1
         top_0, top_1 = maximum(top_0, real(score)), maximum(top_1, imag(score))
         rank_0, logit_0 = where(first, k, rank_0), where(first, real(logits), logit_0)
@@ -258,35 +284,43 @@ def _slice_with_prior(
 
 
 @routine
-def _extend(job: Any, roots: Roots, work: Work, root: int, p: int, row: int) -> None:
-    """Fix position p in the candidates of one `row` of the root's constellation."""
-    n, (lowest, distance), last = job.n, _lattice(job), job.level_count - 1
-    factor, mean = _rows(roots.factors, root * even(n), even(n)), roots.mean[root, p]
-    pivot, precision = 1 / roots.inverse_pivots[root, p], _precision(job, roots, root, p)
-    step, second = filled(pivot, distance), filled(pivot, job.axes - 1)
-    corner, loading = compose(filled(pivot, lowest), second * lowest) - mean, roots.loading[root, p]
-    slope, origin = pivot / (precision * step), corner / -step
-    for c in range(job.level_count):
-        fixed = zero(mean)
+def _cancel(job: Any, work: Work, factor: Grid, p: int, count: int) -> None:
+    """Put in `errors[p]` what is left of z there, less the streams that are fixed."""
+    n, errors, start = job.n, work.errors, -conj(work.z[p])
+    for c in range(0, count, 2):
+        first = second = start
         for j in range(p + 1, n):
-            fixed = add_times_conj(fixed, work.errors[j, c], factor[j, p])
-        rest, logit = conj(work.z[p]) - fixed, zero(pivot)
-        if p == n - 1:
-            ranks = compose(filled(pivot, c), filled(pivot, row))
-            if job.prior:
-                logit = real(work.priors[p, c]) + imag(work.priors[p, row])
-        elif job.prior:
+            first = add_times_conj(first, errors[j, c], factor[j, p])
+            second = add_times_conj(second, errors[j, c + 1], factor[j, p])
+        errors[p, c], errors[p, c + 1] = -first, -second
+
+
+@routine
+def _fix(job: Any, roots: Roots, work: Work, root: int, p: int, count: int) -> None:
+    """Turn the rests in `errors[p]` into points. The root's `ranks` are given."""
+    pivot, mean, loading = roots.pivots[root, p], roots.mean[root, p], roots.loading[root, p]
+    lowest, step, slope = work.lattice[0], work.lattice[1], roots.slope[root, p]
+    last, second = filled(pivot, job.level_count - 1), filled(pivot, job.axes - 1)
+    corner = compose(lowest, second * lowest) - mean
+    origin, with_prior, is_root = corner / -step, job.prior != 0, p == job.n - 1
+    for c in range(count):
+        rest, metric = work.errors[p, c], work.metrics[c]
+        if is_root:
+            ranks = work.ranks[p, c]
+        elif with_prior:
+            precision = _precision(job, roots, root, p)
             ranks, logit = _slice_with_prior(
                 job, work, p, precision, rest * pivot + mean * precision
             )
+            metric += logit
         else:
-            ranks = rint(rest * slope + origin)
-        ranks = compose(
-            minimum(maximum(real(ranks), 0), last), minimum(maximum(imag(ranks), 0), last) * second
+            ranks = rint(add_times_conj(origin, rest, slope))
+        ranks = work.ranks[p, c] = compose(
+            minimum(maximum(real(ranks), 0), last), minimum(maximum(imag(ranks), 0), last * second)
         )
-        e = work.errors[p, c] = corner + ranks * step
-        work.ranks[p, c] = ranks
-        work.metrics[c] += logit + loading * abs2(e) - abs2(e * pivot - rest)
+        e = work.errors[p, c] = add_times_conj(corner, ranks, step)
+        metric = add_times_conj(metric, loading, abs2(e))
+        work.metrics[c] = metric - abs2(add_times_conj(rest, e, -pivot))
 
 
 @routine
@@ -295,19 +329,34 @@ def _larger(a: Lanes, b: Lanes) -> Lanes:
 
 
 @routine
-def _pool(job: Any, work: Work) -> None:
-    for p in range(job.n):
-        for k in range(job.level_count):
-            first, second, rank = (
-                real(work.best[p, k]),
-                imag(work.best[p, k]),
-                filled(work.metrics[0], k),
-            )
-            for c in range(job.level_count):
-                ranks, metric = work.ranks[p, c], work.metrics[c]
-                first = where(real(ranks) == rank, maximum(first, metric), first)
-                second = where(imag(ranks) == rank, maximum(second, metric), second)
-            work.best[p, k] = compose(first, second)
+def _if_rank(ranks: Lanes, rank: Lanes, metric: Lanes) -> Lanes:
+    return compose(
+        where(real(ranks) == rank, metric, -math.inf), where(imag(ranks) == rank, metric, -math.inf)
+    )
+
+
+@routine
+def _pool(job: Any, work: Work, first: int, count: int) -> None:
+    """Raise `best` by the candidates from number `first` on."""
+    root, best = job.n - 1, work.best
+    for p in range(root):
+        for k in range(0, job.level_count, 2):
+            lower, upper, rank = best[p, k], best[p, k + 1], filled(work.metrics[0], k)
+            for c in range(count):
+                lower = _larger(lower, _if_rank(work.ranks[p, c], rank, work.metrics[c]))
+                upper = _larger(upper, _if_rank(work.ranks[p, c], rank + 1, work.metrics[c]))
+            best[p, k], best[p, k + 1] = lower, upper
+    for c in range(count):
+        (k, row), metric = _ranks_of_root(job, first + c), work.metrics[c]
+        best[root, k] = compose(maximum(real(best[root, k]), metric), imag(best[root, k]))
+        best[root, row] = compose(real(best[root, row]), maximum(imag(best[root, row]), metric))
+
+
+@routine
+def _ranks_of_root(job: Any, candidate: int) -> tuple[int, int]:
+    """Its number, divided by the count of levels: a power of two, which spares the division."""
+    bits_of_axis = job.bits >> (job.axes - 1)
+    return candidate & (job.level_count - 1), candidate >> bits_of_axis
 
 
 @routine
@@ -324,16 +373,21 @@ def _search(job: Any, roots: Roots, work: Work, prior: Prior, noise: Lanes, root
                 for i in range(n):
                     second = prior.logits[2 * i + 1, k] if job.axes == 2 else zero(noise)
                     logits = where(stream == i, compose(prior.logits[2 * i, k], second), logits)
-                work.priors[p, _rank(job, k)] = logits * noise
+                work.priors[p, work.rank_of[k]] = logits * noise
     factor = _rows(roots.factors, root * size, size)
     substitute(work.z, 0, factor, _rows(roots.inverse_pivots, root, size), 0, size)
 
-    for row in range(count if job.axes == 2 else 1):
-        for c in range(count):
-            work.metrics[c] = 0
+    at_once = min(1 << job.bits, _AT_ONCE)
+    for first in range(0, 1 << job.bits, at_once):
+        for c in range(at_once):
+            k, row = _ranks_of_root(job, first + c)
+            work.ranks[n - 1, c], work.metrics[c] = compose(filled(noise, k), filled(noise, row)), 0
+            if job.prior:
+                work.metrics[c] = real(work.priors[n - 1, k]) + imag(work.priors[n - 1, row])
         for p in range(n - 1, -1, -1):
-            _extend(job, roots, work, root, p, row)
-        _pool(job, work)
+            _cancel(job, work, factor, p, at_once)
+            _fix(job, roots, work, root, p, at_once)
+        _pool(job, work, first, at_once)
     for i in range(n):
         for k in range(count):
             found = none
@@ -385,7 +439,7 @@ def _blend(
         top = _larger(top, work.pooled[i, k])
     floor -= real(top) * inverse  # both axes have the same top, that of the best candidate
     for k in range(job.level_count):
-        listed = (work.pooled[i, _rank(job, k)] - top) * inverse
+        listed = (work.pooled[i, work.rank_of[k]] - top) * inverse
         for axis in range(job.axes):
             d = 2 * i + axis
             logit = (imag(listed) if axis else real(listed)) - prior.logits[d, k]
