@@ -141,7 +141,7 @@ def passes() -> Iterator[Row]:
     """The Eb/N0 for a BLER of 0.01: (4, 4), Kronecker 0.5, 16-QAM, a (252, 504) code."""
     link = {"num_streams": 4, "num_rx_ant": 4, "tx_corr": 0.5, "rx_corr": 0.5, "coderate": 0.5}
     link |= {"code_length": 504, "target_errors": 40, "max_frames": 1000, "progress": False}
-    for name in ("pic", "rkcd", "oamp", "oamp:variant=ep"):
+    for name in ("pic", "rkcd", "oamp", "oamp:variant=ep", "list"):
         once, thrice = (
             sweep([name], **link, passes=count, ebno_db=np.arange(3, 11, 0.5)).summary()[0][
                 "ebno_db"

@@ -153,7 +153,8 @@ def speed() -> Iterator[Row]:
             "µs": 1e6 * found["kernel"].seconds / len(data.y),
         }
         row["LinearDetector"] = linear.seconds / found["kernel"].seconds
-        few = data.y[:1024], data.h[:1024], np.tile(data.s, (min(len(data.y), 1024), 1, 1))
+        count = min(len(data.y), 65_536 // n**2)
+        few = data.y[:count], data.h[:count], np.tile(data.s, (count, 1, 1))
         with mock.patch.dict(os.environ, SIONNA_ODEMMSE_KERNEL="0"):
             ours["portable"] = compiled(layer_for("list", "bit", bits), "graph")
             ours["portable"](*few)
@@ -176,14 +177,19 @@ def coded() -> Iterator[Row]:
         ml = functools.partial(maximum_likelihood, points=qam(bits), soft=True)
         detectors = {"ML": ml} if n < 8 else {}
         needed = {}
-        for group, step, passes in (
-            (detectors | {"list": "list"}, 1, 1),
-            ({"EP": EP}, 1, 1),
-            ({"list, 3 passes": "list", "EP, 3 passes": EP}, 1, 3),
+        for group, passes in (
+            (detectors | {"list": "list"}, 1),
+            ({"EP": EP}, 1),
+            ({"list, 3 passes": "list"}, 3),
+            ({"EP, 3 passes": EP}, 3),
         ):
-            points = start + step * np.arange(-1 - 3 * (passes > 1), 12)
-            result = sweep(group, **link, ebno_db=points, passes=passes)
-            needed |= {x["detector"]: x["ebno_db"] or np.nan for x in result.summary(0.1)}
+            for step in (1, 0.25):  # a steep curve can fall to no errors within a decibel
+                points = start + np.arange(-1 - 3 * (passes > 1), 12, step)
+                found = sweep(group, **link, ebno_db=points, passes=passes).summary(0.1)
+                needed |= {x["detector"]: x["ebno_db"] for x in found}
+                if None not in needed.values():
+                    break
+            needed = {name: np.nan if x is None else x for name, x in needed.items()}
         base = needed.pop("ML", needed["list"])
         row = {"n": n, "modulation": modulation, "rate": rate, "channel": channel}
         yield row | {name: f"{x - base:+.2f}" for name, x in needed.items()}

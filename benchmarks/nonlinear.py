@@ -15,6 +15,7 @@ from sionna_odemmse.backend import ops
 from sionna_odemmse.utils import figures
 
 from .detectors import layer_for
+from .lists import maximum_likelihood
 from .samples import Samples, draw, noise_for, scenario
 from .tables import Row
 from .timing import Peer, compiled, side_by_side
@@ -136,8 +137,11 @@ def with_priors() -> Iterator[Row]:
 
 
 def frontier() -> Iterator[Row]:
-    """Every detector's SER and time, on Kronecker channels with 16-QAM and LLRs out."""
-    for n, m, count in ((4, 4, 20_000), (16, 24, 3000)):
+    """Every detector's SER and time, on Kronecker channels with 16-QAM and LLRs out.
+
+    Sionna's ML is too slow for so many samples, so a sphere decoder finds its errors.
+    """
+    for n, m, count in ((4, 4, 100_000), (16, 24, 10_000)):
         data = draw(n, m, count, noise_for(0.1, n, m, rho=0.7), rho=0.7)
         names = {
             "ODE-MMSE": "ode",
@@ -159,20 +163,25 @@ def frontier() -> Iterator[Row]:
         found["MMSE-PIC"] = functools.partial(found["MMSE-PIC"], prior=np.zeros((1000, n, 4)))
         if n == 4:
             found["ML"] = MaximumLikelihoodDetector("bit", "maxlog", n, "qam", 4)
+        each = _each(data)
         for label, detector in found.items():
             size, detect = 50 if label == "ML" else 1000, compiled(detector, "graph")
-            pieces = [
-                [x[k : k + size] for x in _each(data)]
-                for k in range(0, 4000 if label == "ML" else count, size)
-            ]
-            llr = np.concatenate([detect(*piece) for piece in pieces])
-            ser = data._replace(x=data.x[: len(llr)]).llr_ser(llr)
-            seconds = side_by_side({label: detect}, pieces[0])[label].seconds / size
+            pieces = [[x[k : k + size] for x in each] for k in range(0, count, size)]
+            if label == "ML":
+                llr = maximum_likelihood(*data.inputs, data.points)
+            else:
+                llr = np.concatenate([detect(*piece) for piece in pieces])
+            if label in names:
+                seconds = side_by_side({label: detect}, pieces[0])[label].seconds / size
+            else:
+                seconds = Peer(detector).side_by_side({}, pieces[0], label)[0].seconds / size
+            ser = data.llr_ser(llr)
             yield {
                 "(n, m)": (n, m),
                 "detector": label,
                 "ours": label in names,
                 "SER": ser,
+                "errors": round(ser * data.x.size),
                 "µs": 1e6 * seconds,
             }
 
