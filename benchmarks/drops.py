@@ -90,6 +90,8 @@ def required_ebno() -> Iterator[Row]:
                     for x in ("ode", other)
                 ]
             )
+            if not errors.any(-1).all():  # the curve then has no crossing to cover
+                continue
             covered = np.array([_crossings(errors, 4 * n, drops) for drops in (100, 400, 1560)])
             row: Row = {"channel": channel, "(n, m)": (n, m), "beside LMMSE": other}
             for name, own in zip(("ebno_db", "gap_db"), covered.T, strict=True):
