@@ -118,6 +118,7 @@ def test_a_sweep_on_a_file_meets_the_closed_form_and_knows_its_data(tmp_path, ca
         ({"channel": DATA * np.nan}, "holds NaN or Inf in 5 of its 5 samples"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*are exactly zero")
 def test_a_wrong_channel_is_refused(options, message):
     with pytest.raises(ValueError, match=message):
         seen(1, **options)
