@@ -66,6 +66,15 @@ def scaling() -> Iterator[Row]:
         seconds = _apart(name, batch, "diagonal")["ms"]
         peak = _apart(name, batch, "diagonal", **plain)["peak [MiB]"]
         yield {"detector": name, "batch": batch, "ms": seconds, "peak [MiB]": peak}
+    for name in ("lmmse", "list"):
+        found = _apart(name, 1024, "white", SIONNA_ODEMMSE_KERNEL="0", **plain)
+        label = f"{name}, one white s, no kernel"
+        yield {
+            "detector": label,
+            "batch": 1024,
+            "ms": found["ms"],
+            "peak [MiB]": found["peak [MiB]"],
+        }
 
 
 if __name__ == "__main__":

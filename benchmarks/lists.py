@@ -153,11 +153,12 @@ def speed() -> Iterator[Row]:
             "µs": 1e6 * found["kernel"].seconds / len(data.y),
         }
         row["LinearDetector"] = linear.seconds / found["kernel"].seconds
-        count = min(len(data.y), 65_536 // n**2)
+        count = min(len(data.y), 65_536 // n**2, 2 ** (18 - bits))  # K-best takes gigabytes
         few = data.y[:count], data.h[:count], np.tile(data.s, (count, 1, 1))
         with mock.patch.dict(os.environ, SIONNA_ODEMMSE_KERNEL="0"):
             ours["portable"] = compiled(layer_for("list", "bit", bits), "graph")
             ours["portable"](*few)
+        ours["XLA"] = compiled(layer_for("list", "bit", bits), "xla")
         k_best, found = Peer(layer_for("kbest", "bit", bits, n)).side_by_side(ours, few, "K-best")
         yield row | {f"K-best, {x}": k_best.seconds / found[x].seconds for x in ours}
 

@@ -119,14 +119,19 @@ class ListSearch:
         least = ops.stop_gradient(1 / ops.real(ops.diagonal(self._matrix)))
         bias = ops.constant([1 + _TIE * k for k in range(self._n)], self._dtype)
         rows = [ops.gather(identity, root) + ops.zeros_like(least)]
-        taken = rows[0]
+        taken, variance, done = rows[0], ops.real(ops.diagonal(covariance)), list[Tensor]()
         for _ in range(self._n - 1):
-            column = ops.sum(ops.times(covariance, rows[0][..., None, :]), -1)
-            pivot = ops.sum(ops.maximum(ops.real(column), least) * rows[0], -1, keepdims=True)
-            scaled = ops.times(column, 1 / pivot)
-            covariance = covariance - scaled[..., None] * ops.conj(column)[..., None, :]
-            variance = ops.real(ops.diagonal(covariance)) * bias
-            score = ops.keep(taken < 1, -ops.keep(ops.is_finite(variance), variance), -math.inf)
+            # Fixing a stream lowers the others' variances as a step of Cholesky's method does.
+            chosen = ops.to_complex(rows[0])[..., None, :]
+            row = ops.matmul(chosen, covariance)
+            if done:
+                factor = ops.concat(done, -2)
+                row = row - ops.matmul(ops.matmul(chosen, factor, adjoint_b=True), factor)
+            pivot = ops.sum(ops.maximum(variance, least) * rows[0], -1)
+            done.append(ops.times(row, 1 / ops.sqrt(pivot)[..., None, None]))
+            variance = variance - ops.abs2(done[-1])[..., 0, :]
+            biased = ops.keep(ops.is_finite(variance), variance * bias)
+            score = ops.keep(taken < 1, -biased, -math.inf)
             rows.insert(0, ops.gather(identity, ops.argmax(score)))
             taken = taken + rows[0]
         return ops.stack(rows, -2)
@@ -169,23 +174,23 @@ class ListSearch:
 
         offsets = ops.constant([self._size * k for k in range(groups)], ops.int32)
         table = ops.reshape(self._alphabet.values, [groups * self._size, -1])
-        rest, chosen = z[:, :, None], list[Tensor]()  # [C, K, candidates, open streams]
+        rest, chosen = z[..., None], list[Tensor]()  # [C, K, open streams, candidates]
         metric = ops.zeros_like(ops.real(z[..., :1])) + ops.zeros([labels.shape[0]], self._dtype)
         for k in reversed(range(self._n)):
             at, own = slice(k, k + 1), Prior(*(x[:, :, k : k + 1] for x in prior))
             if chosen:
-                pull = ops.times(rest[..., k], pivots[..., at])
+                pull = ops.times(rest[:, :, k], pivots[..., at])
                 label = self._slice(precision[..., at], pull, own)
             else:
                 label = labels + ops.zeros_like(metric, ops.int32)[..., None]
             point = ops.reshape(ops.gather(table, label + offsets), [*ops.dims(metric), 2])
             e = join(point - own.mean)
-            cost = ops.abs2(ops.times(e, pivots[..., at]) - rest[..., k])
+            cost = ops.abs2(ops.times(e, pivots[..., at]) - rest[:, :, k])
             metric = metric - (cost - loading[..., at] * ops.abs2(e)) / self._noise
             if self._system.prior is not None:
                 mask = ops.gather(ops.eye(self._size, dtype=self._dtype), label)
                 metric = metric + ops.sum(mask * own.logits, [-2, -1])
-            rest = rest[..., :k] - e[..., None] * ops.conj(factor[:, :, at, :k])
+            rest = rest[:, :, :k] - ops.matmul(factor[:, :, at, :k], e[:, :, None], adjoint_a=True)
             chosen.insert(0, label)
 
         found = ops.transpose(ops.stack(chosen, 2), [0, 1, 2, 4, 3])
