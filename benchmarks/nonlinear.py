@@ -141,8 +141,8 @@ def frontier() -> Iterator[Row]:
 
     Sionna's ML is too slow for so many samples, so a sphere decoder finds its errors.
     """
-    for n, m, count in ((4, 4, 100_000), (16, 24, 10_000)):
-        data = draw(n, m, count, noise_for(0.1, n, m, rho=0.7), rho=0.7)
+    for n, m, count in ((4, 4, 100_000), (16, 24, 20_000)):
+        data = draw(n, m, count, noise_for(0.15, n, m, rho=0.7), rho=0.7)
         names = {
             "ODE-MMSE": "ode",
             "RKCD": "rkcd",
@@ -195,8 +195,9 @@ def plot(rows: list[Row], path: Path) -> None:
             ax.loglog(x, y, "o" if ours else "s", color=figures.COLOURS[2 - ours], label=label)
         linear = itertools.cycle((8, -15))
         for row in own:
-            lift = next(linear) if 0.07 < row["SER"] < 0.2 else -15 if row["ours"] else 8
-            place = {"textcoords": "offset points", "ha": "center", "fontsize": 8}
+            lift = next(linear) if 0.1 < row["SER"] < 0.3 else -15 if row["ours"] else 8
+            align = "left" if row["detector"] == "Jacobi-SOR" else "center"  # clear of ZF's marker
+            place = {"textcoords": "offset points", "ha": align, "fontsize": 8}
             ax.annotate(row["detector"], (row["µs"], row["SER"]), (0, lift), **place)
         ax.set(
             title=f"{size[0]} streams, {size[1]} antennas",
