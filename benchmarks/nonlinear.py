@@ -193,9 +193,8 @@ def plot(rows: list[Row], path: Path) -> None:
         for ours, label in ((True, "this package"), (False, "Sionna")):
             x, y = ([row[key] for row in own if row["ours"] == ours] for key in ("µs", "SER"))
             ax.loglog(x, y, "o" if ours else "s", color=figures.COLOURS[2 - ours], label=label)
-        linear = itertools.cycle((8, -15))
         for row in own:
-            lift = next(linear) if 0.1 < row["SER"] < 0.3 else -15 if row["ours"] else 8
+            lift = -15 if row["detector"] in ("RKCD", "LMMSE", "OAMP", "OAMP, EP", "List") else 8
             align = "left" if row["detector"] == "Jacobi-SOR" else "center"  # clear of ZF's marker
             place = {"textcoords": "offset points", "ha": align, "fontsize": 8}
             ax.annotate(row["detector"], (row["µs"], row["SER"]), (0, lift), **place)
