@@ -27,6 +27,7 @@ class Demapping:
     ) -> None:
         self._output, self._method, self._hard_out = output, method, hard_out
         self._constellation, self._dtype = constellation, ops.real_dtype(ops.COMPLEX[precision])
+        self.num_points = 2 ** int(constellation.num_bits_per_symbol)
         self._groups = 2 if constellation.constellation_type == "qam" else 1
         self._levels: tuple[float, ...] = ()
         if constellation.constellation_type != "custom":

@@ -1,5 +1,6 @@
 """The list detector."""
 
+import functools
 from typing import Any
 
 import keras
@@ -14,10 +15,15 @@ from ..kernels.job import Job
 from ..solvers.list_search import ListSearch
 from . import portable
 from .base import Detector
+from .blocks import in_blocks
+from .dispatch import Inputs
 from .portable import Detection
 
 # The kernel keeps a factor for each root, which for this many streams takes 34 MB in each thread.
 _MAX_KERNEL_STREAMS = 64
+# On the portable path, a vector holds n·(n + M) entries of factors and candidates, each of which
+# costs up to 50 bytes in single precision. A block of the batch has about this many.
+_BLOCK_ENTRIES = 2**21
 
 
 @keras.saving.register_keras_serializable(PACKAGE)
@@ -55,6 +61,11 @@ class ListDetector(Detector):
 
     def _job(self, n: int, m: int) -> Job | None:
         return Job.of("list_search", **ListSearch.constants) if n <= _MAX_KERNEL_STREAMS else None
+
+    def _portable(self, result_kind: str, given: Inputs) -> list[Tensor]:
+        n = given["h"].shape[-1]
+        limit = max(_BLOCK_ENTRIES // (n * (n + self._demapping.num_points)), 1)
+        return in_blocks(functools.partial(super()._portable, result_kind), given, limit)
 
     def _detect(self, system: System) -> Detection:
         alphabet = self._demapping.alphabet(system.noise.dtype)

@@ -5,7 +5,7 @@ from typing import TypeVar
 
 import tensorflow as tf
 
-from .tensors import Tensor, known, map_structure, with_shape
+from .tensors import DType, Tensor, known, map_structure, with_shape
 
 T = TypeVar("T")
 
@@ -92,3 +92,24 @@ def record(
     if go_on is not None:
         return rows.stack()[: steps + 1] if under_xla() else rows.gather(tf.range(steps + 1))
     return tf.ensure_shape(rows.stack(), [limit + 1, *first.shape])
+
+
+def stacked(
+    function: Callable[[Tensor], list[Tensor]], count: int | Tensor, dtypes: list[DType]
+) -> list[Tensor]:
+    """Each output of `function(k)`, stacked for k = 0, 1, ..., count − 1, one call at a time."""
+
+    def step(k: Tensor, rows: list[tf.TensorArray]) -> tuple[Tensor, list[tf.TensorArray]]:
+        found = function(k)
+        shapes[:] = [x.shape for x in found]
+        return k + 1, [row.write(k, x) for row, x in zip(rows, found, strict=True)]
+
+    shapes: list[tf.TensorShape] = []
+    _, rows = tf.while_loop(
+        lambda k, _: k < count,
+        step,
+        (tf.constant(0), [tf.TensorArray(dtype, count) for dtype in dtypes]),
+        maximum_iterations=count,
+        parallel_iterations=1,
+    )
+    return [tf.ensure_shape(x.stack(), [None, *s]) for x, s in zip(rows, shapes, strict=True)]

@@ -54,6 +54,10 @@ def with_shape(x: Tensor, shape: Sequence[int | None]) -> Tensor:
     return x if list(x.shape) == list(shape) else tf.ensure_shape(x, shape)
 
 
+def arange(count: Any) -> Tensor:
+    return tf.range(count)
+
+
 def gather(x: Tensor, indices: Any, axis: int = 0) -> Tensor:
     return tf.gather(x, indices, axis=axis)
 

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import torch
 
 from .capture import not_capturable, refuse_capture
-from .tensors import Tensor, as_graph, fill, on
+from .tensors import DType, Tensor, arange, as_graph, fill, on
 
 T = TypeVar("T")
 
@@ -88,3 +88,9 @@ def record(
     go_on: Callable[[Tensor, T], Tensor] | None = None,
 ) -> Tensor:
     return torch.stack([read(now) for _, now in _states(step, state, limit, go_on)])
+
+
+def stacked(
+    function: Callable[[Tensor], list[Tensor]], count: int | Tensor, dtypes: list[DType]
+) -> list[Tensor]:
+    return [torch.stack(x) for x in zip(*map(function, arange(count)), strict=True)]

@@ -164,6 +164,10 @@ sum, mean, max, min, any, all, logsumexp = map(
 )
 
 
+def arange(count: Any) -> Tensor:
+    return torch.arange(count, dtype=int32, device=device())
+
+
 def gather(x: Tensor, indices: Any, axis: int = 0) -> Tensor:
     indices, axis = as_tensor(indices), axis % x.ndim
     rows = torch.index_select(x, axis, indices.reshape(-1))
