@@ -68,12 +68,16 @@ def test_each_vector_keeps_its_own_variance():
         assert_close(layer(y, h, no=np.linspace(0.1, 1, 5)), whole, 1e-9)
 
 
-def test_gradients_pass_through_blocks():
+@pytest.mark.parametrize("mode", ["eager", pytest.param("xla", marks=pytest.mark.slow)])
+def test_gradients_pass_through_blocks(mode):
+    """XLA compiles them for a batch of unknown size."""
     layer, given = make("list", bits=2, precision="double"), inputs((5, 3), (5, 1), (), (5, 3))
     gradient = gradient_of(lambda *x: layer(*x) ** 2)
-    whole = in_mode(gradient, "eager")(*map(tensor, given))
+    signature = [([None, *x.shape[1:]] if x.ndim > 2 else x.shape, x.dtype) for x in given]
+    given = [tensor(x) for x in given]
+    whole = gradient(*given)
     with small_blocks():
-        for found, expected in zip(in_mode(gradient, "graph")(*given), whole, strict=True):
+        for found, expected in zip(in_mode(gradient, mode, signature)(*given), whole, strict=True):
             assert_close(found, expected, 1e-9)
 
 

@@ -20,7 +20,7 @@ real, imag, conj, complex = tf.math.real, tf.math.imag, tf.math.conj, tf.complex
 maximum, minimum, where, is_finite = tf.maximum, tf.minimum, tf.where, tf.math.is_finite
 sum, mean, max, min = tf.reduce_sum, tf.reduce_mean, tf.reduce_max, tf.reduce_min
 any, all, equal, not_equal = tf.reduce_any, tf.reduce_all, tf.equal, tf.not_equal
-cast, reshape, transpose, broadcast_to = tf.cast, tf.reshape, tf.transpose, tf.broadcast_to
+cast, reshape, transpose = tf.cast, tf.reshape, tf.transpose
 concat, stack, fill = tf.concat, tf.stack, tf.fill
 eye, zeros, zeros_like, ones_like = tf.eye, tf.zeros, tf.zeros_like, tf.ones_like
 softmax, log_softmax, logsumexp = tf.nn.softmax, tf.nn.log_softmax, tf.reduce_logsumexp
@@ -52,6 +52,14 @@ def static_shape(x: Tensor) -> tuple[int | None, ...] | None:
 def with_shape(x: Tensor, shape: Sequence[int | None]) -> Tensor:
     """x, which the graph now knows to have this shape."""
     return x if list(x.shape) == list(shape) else tf.ensure_shape(x, shape)
+
+
+def broadcast_to(x: Tensor, shape: Any) -> Tensor:
+    """Inside a loop, XLA cannot take the gradient of TensorFlow's own for an unknown size."""
+    spread = tf.broadcast_to(x, shape)
+    if spread.dtype == tf.bool or spread.shape.is_fully_defined():
+        return spread
+    return x + tf.zeros_like(spread)
 
 
 def arange(count: Any) -> Tensor:
@@ -107,5 +115,16 @@ def max_by_label(x: Tensor, labels: Tensor, size: int) -> Tensor:
     rows = tf.reshape(labels, [-1, count])
     total = size * dims(rows)[0]
     keys = tf.reshape(rows + tf.range(0, total, size)[:, None], [-1])
-    found = tf.math.unsorted_segment_max(tf.reshape(x, [-1]), keys, total)
-    return tf.reshape(found, [*batch, size])
+
+    @tf.custom_gradient  # TensorFlow's own needs `total` in a form that XLA cannot always tell
+    def segment_max(entries: Tensor) -> tuple[Tensor, Any]:
+        found = tf.math.unsorted_segment_max(entries, keys, total)
+
+        def gradient(upstream: Tensor) -> Tensor:
+            wins = tf.cast(tf.equal(entries, tf.gather(found, keys)), entries.dtype)
+            ties = tf.math.unsorted_segment_sum(wins, keys, tf.size(upstream))
+            return wins * tf.gather(upstream / tf.maximum(ties, 1), keys)
+
+        return found, gradient
+
+    return tf.reshape(segment_max(tf.reshape(x, [-1])), [*batch, size])
