@@ -166,14 +166,20 @@ def test_one_trace_and_flat_memory_over_2000_batches(monkeypatch, request):
     )
     text = "rkcd:num_iter=1,soft_output=fast"  # which has no kernel, and so runs as a graph
     study = Study.of([text], num_streams=2, num_rx_ant=2, modulation="qpsk", batch_size=16)
-    simulator, sizes = batches.Simulator(study), []
-    for index in range(2200):
-        simulator.run(float(index % 7), 16 * index, 16 * index + 16)
-        if index in (199, 2199):
-            gc.collect()
-            sizes.append([psutil.Process().memory_info().rss, len(gc.get_objects())])
+    simulator = batches.Simulator(study)
+
+    def run(indices):
+        for index in indices:
+            simulator.run(float(index % 7), 16 * index, 16 * index + 16)
+        gc.collect()
+
+    # Counting the objects takes megabytes itself, so it stays outside the span that is weighed.
+    run(range(200))
+    objects, size = len(gc.get_objects()), psutil.Process().memory_info().rss
+    run(range(200, 2200))
+    more_bytes = (psutil.Process().memory_info().rss - size) / 2000
+    more_objects = (len(gc.get_objects()) - objects) / 2000
     assert len(traces) == 1
-    more_bytes, more_objects = np.diff(sizes, axis=0)[0] / 2000
     assert more_bytes < 500  # less than one batch's channels
     assert more_objects < 0.5
 
