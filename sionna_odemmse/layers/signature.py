@@ -10,25 +10,27 @@ from . import inputs, keras_inputs, usage_errors
 from .dispatch import Inputs
 from .saving import Saving
 
-_INPUTS = ("y", "h", "s", "no", "prior")
+_INPUTS, _POSITIONAL = ("y", "h", "s", "no", "prior"), ("s", "prior")
 
 
 class Signature(Saving):
     """Adds the checks of a call's inputs, before and after Keras has seen them."""
 
     @ops.entry_point
-    def __call__(
-        self, y: Any, h: Any = None, s: Any = None, prior: Any = None, *more: Any, **kwargs: Any
-    ) -> Any:
+    def __call__(self, y: Any, *more: Any, **kwargs: Any) -> Any:
+        """h is part of `more`: with a default before that, tf.function refuses a signature."""
+        if more and "h" in kwargs:
+            raise TypeError(f"{type(self).__name__} got `h` both by position and by name.")
+        h, more = more[0] if more else kwargs.get("h"), more[1:]
         usage_errors.check_call(y, h)
-        usage_errors.check_not_a_grid(type(self).__name__, y, h, prior)
-        if more:
+        usage_errors.check_not_a_grid(type(self).__name__, y, h, len(more))
+        if len(more) > len(_POSITIONAL) or set(_POSITIONAL[: len(more)]) & set(kwargs):
             raise TypeError(
-                f"{type(self).__name__} takes y, h, s, prior by position, but got "
-                f"{4 + len(more)} such arguments. Pass a variance as `no=`."
+                f"{type(self).__name__} takes y, h, {', '.join(_POSITIONAL)} by position, each "
+                f"once, but got {2 + len(more)} such arguments. Pass a variance as `no=`."
             )
         self._track_points()
-        kwargs |= {"y": y, "h": h, "s": s, "prior": prior}
+        kwargs |= {"y": y, "h": h, **dict(zip(_POSITIONAL, more, strict=False))}
         given = {name: keras_inputs.as_input(name, kwargs.pop(name, None)) for name in _INPUTS}
         self._check_shapes(*(inputs.shape_of(*item) for item in given.items()))
         y, h, *rest = keras_inputs.packed(given).values()

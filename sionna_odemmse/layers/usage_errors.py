@@ -34,7 +34,7 @@ def check_call(y: Any, h: Any) -> None:
         )
 
 
-def check_not_a_grid(layer: str, y: Any, h: Any, fourth: Any) -> None:
+def check_not_a_grid(layer: str, y: Any, h: Any, more: int) -> None:
     """An OFDM detector gets y [batch, rx, antenna, symbol, carrier], h of rank 7, and two more."""
-    if fourth is not None and [len(getattr(x, "shape", ())) for x in (y, h)] == [5, 7]:
+    if more > 1 and [len(getattr(x, "shape", ())) for x in (y, h)] == [5, 7]:
         raise TypeError(f"The call has the arguments of an OFDM detector, but {_wrap(layer)}")

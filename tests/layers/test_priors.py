@@ -260,3 +260,11 @@ def test_passes_need_a_decoder_and_a_prior():
         MIMOLink(make("ode", "bit"), 2, 2, 4, passes=2)
     with pytest.raises(ValueError, match="`detector` must take a `prior`"):
         MIMOLink(EPDetector("bit", 4), 2, 2, 4, coderate=0.5, passes=2)
+
+
+def test_a_named_prior_is_not_taken_for_the_call_of_an_ofdm_detector():
+    """Although y and h have the ranks of a resource grid."""
+    y, h = np.ones((1, 1, 1, 1, 3), np.complex64), np.eye(3, 2, dtype=np.complex64)
+    layer, prior = make("ode", "bit"), np.ones((2, 4), np.float32)
+    found = layer(y, h.reshape(1, 1, 1, 1, 1, 3, 2), 0.1, prior=prior)
+    np.testing.assert_allclose(np.ravel(found), np.ravel(layer(y, h, 0.1, prior)), 1e-5, 1e-5)
