@@ -1,6 +1,7 @@
 """MATLAB's cells, struct arrays and objects, in v5 and in v7.3.
 
-Here a dict is a struct, a list is a cell array, and a tuple of dicts is a struct array.
+Here a dict is a struct, a list is a cell array, and a tuple of dicts is a struct array. An array
+of objects is a cell array of its shape, and one of records a struct array.
 """
 
 import itertools
@@ -23,9 +24,18 @@ class Object(str):
     """The name of a MATLAB class."""
 
 
+def is_grid(value):
+    return isinstance(value, np.ndarray) and value.dtype.hasobject
+
+
 def for_scipy(value):
     if isinstance(value, dict):
         return {name: for_scipy(x) for name, x in value.items()}
+    if is_grid(value):
+        value = value.copy()
+        for part in [value[name] for name in value.dtype.names or ()] or [value]:
+            for at in np.ndindex(value.shape):
+                part[at] = for_scipy(part[at])
     if not isinstance(value, list | tuple):
         return value
     fields = [(name, object) for name in value[0]] if isinstance(value, tuple) else object
@@ -60,11 +70,16 @@ def v73(content):
     numbers = itertools.count()
 
     def references(group, name, items):
+        shape, items = (items.T.shape, items.T.flat) if is_grid(items) else ((-1, 1), items)
         made = [put(group.file["#refs#"], str(next(numbers)), x).ref for x in items]
-        return group.create_dataset(name, data=np.array(made, h5py.ref_dtype)[:, None])
+        return group.create_dataset(name, data=np.array(made, h5py.ref_dtype).reshape(shape))
 
     def put(group, name, value):
-        if isinstance(value, list):
+        if is_grid(value) and value.dtype.names:
+            made, kind = group.create_group(name), "struct"
+            for field in value.dtype.names:
+                references(made, field, value[field])
+        elif isinstance(value, list) or is_grid(value):
             made, kind = references(group, name, value), "cell"
         elif isinstance(value, dict | tuple):
             made, kind = group.create_group(name), "struct"
@@ -77,6 +92,8 @@ def v73(content):
             made = group.create_dataset(name, data=np.ones((6, 1), np.uint32))
             kind = value if isinstance(value, Object) else "char"
             made.attrs.update({"MATLAB_object_decode": 3} if isinstance(value, Object) else {})
+        elif np.asarray(value).dtype == bool:
+            made, kind = group.create_dataset(name, data=np.uint8(value).T), "logical"
         elif np.size(value) == 0:
             made, kind = group.create_dataset(name, data=np.zeros(2, np.uint64)), "double"
             made.attrs["MATLAB_empty"] = 1
@@ -183,6 +200,18 @@ def test_an_object_beside_the_channels_does_no_harm(kind, loader):
         load("second")
 
 
+@pytest.mark.parametrize(
+    "wrapped", [lambda x: {"a": x}, lambda x: [{"b": [x]}], lambda x: ({"a": x}, {"a": x})]
+)
+@pytest.mark.filterwarnings("error")
+def test_a_logical_array_is_no_channel_but_zeros_and_ones_are(wrapped, loader):
+    mask = H.real > 0
+    with pytest.raises(ValueError, match=r"no numeric array, but run.* logical"):
+        loader(run=wrapped(mask))()
+    load = loader(run={"mask": wrapped(~mask), "bytes": np.uint8(mask), "gain": 1j})
+    np.testing.assert_array_equal(load(), mask)
+
+
 def test_the_size_limit_counts_the_whole_stack_before_it_is_read(tmp_path, monkeypatch):
     path, read = saved(v73({"H": list(H)}), tmp_path), h5py.Dataset.__getitem__
     monkeypatch.setattr(tree, "MAX_BYTES", 5 * H[0].nbytes)
@@ -210,7 +239,11 @@ def test_the_manuals_lines_for_other_tools(tmp_path, monkeypatch):
     """Three users with one antenna each, four antennas at the base station, and six carriers."""
     users = [TURNED[None, :, k] for k in range(3)]
     station = {"user": [{"channel": h, "loc": PLACES[0]} for h in users]}
+    drops = np.empty((3, 6), object)
+    for user, drop in np.ndindex(drops.shape):
+        drops[user, drop] = H[drop, :, user, None]
     for name, save in {
+        "drops.mat": v5({"H": drops}),
         "set.mat": v73({"DeepMIMO_dataset": [station]}),
         "qd.mat": v5({"H": users}),
         "rt.npy": lambda file: np.save(file, TURNED[None, :, :, None, None]),
@@ -219,4 +252,4 @@ def test_the_manuals_lines_for_other_tools(tmp_path, monkeypatch):
     page = (Path(__file__).parents[2] / "docs" / "channels.md").read_text("utf-8")
     lines = [line for line in page.splitlines() if line.startswith("load_channels(")]
     monkeypatch.chdir(tmp_path)
-    np.testing.assert_array_equal([eval(line) for line in lines], [H] * 3)
+    np.testing.assert_array_equal([eval(line) for line in lines], [H] * 4)

@@ -14,7 +14,7 @@ from .variables import Step, Variable, listed, stacked
 _SHOWN = 12  # variables in a message
 
 
-def fits(array: Array, rank: int) -> bool:
+def _fits(array: Array, rank: int) -> bool:
     return rank == len(array.shape) or (array.matlab and rank > len(array.shape))
 
 
@@ -24,14 +24,17 @@ class _Candidate(NamedTuple):
     single: Variable | None = None  # the one of those cells that can hold channels
 
     def at_rank(self, rank: int | None) -> Variable:
-        """A cell array of unlike things is a mere folder, and is not stacked."""
-        if self.single is None or (rank is not None and not fits(self.single.array, rank)):
+        """The variable that this candidate means, if `axes` has `rank` names.
+
+        A cell array of unlike things is a mere folder, and is not stacked.
+        """
+        if self.single is None or (rank is not None and not _fits(self.single.array, rank)):
             return self.whole
         return self.single
 
 
 def _promise(array: Array) -> tuple[bool, ...]:
-    """How much it looks like channels."""
+    """A key that orders arrays by how much they look like channels."""
     return array.numeric, math.prod(array.shape) > 1, array.kind == "complex", _is_matrix(array)
 
 
@@ -57,11 +60,15 @@ def _candidate(root: Node, cells: list[Variable], rank: int | None) -> _Candidat
         for x in rivals
     )
     alone = best.counts and not gaps and not any(alike)
-    return _Candidate(whole, best.route, best if alone else None)
+    path = tuple(Step(x.to, x.among) if x.free else x for x in best.steps)
+    return _Candidate(whole, best.route, best._replace(paths=(path,)) if alone else None)
 
 
 def _near(root: Node, key: Key) -> Node:
-    """Only the variable that the key begins with, and its twin, so that no other is opened."""
+    """The part of a file that holds the key's first variable and its twin.
+
+    No other variable is then opened.
+    """
     top = key.route.split("/")[0]
     if not isinstance(root, Struct) or top not in map(plain, root.fields):
         return root
@@ -70,7 +77,7 @@ def _near(root: Node, key: Key) -> Node:
 
 
 def _candidates(root: Node, key: Key | None, rank: int | None) -> list[_Candidate]:
-    """One for each array, and one for all the cells of a cell array."""
+    """The candidates in a file: one for each array, and one for all the cells of a cell array."""
     groups = defaultdict(list)
     for found in listed(root, key.steps if key else ()):
         groups[tuple(None if step.free else step.to for step in found.steps)].append(found)
@@ -85,7 +92,10 @@ def _listing(found: Sequence[_Candidate]) -> str:
 def _only(
     found: list[_Candidate], preferences: Sequence[Callable[[_Candidate], object]]
 ) -> _Candidate:
-    """Each preference applies only if some candidate meets it."""
+    """The one candidate that the preferences leave.
+
+    Each preference applies only if some candidate meets it.
+    """
     for preference in preferences:
         found = [x for x in found if preference(x)] or found
     if not any(x.whole.array.numeric or x.whole.array.obstacle for x in found):
@@ -111,7 +121,7 @@ def _paired(real: Variable, imag: Variable) -> Variable:
         itemsize=2 * max(one.itemsize, other.itemsize),
         identity=one.identity and (one.identity, other.identity),
     )
-    return Variable((Step(f"{real.name},{imag.name}"),), array)
+    return Variable((Step(f"{real.name},{imag.name}"),), array, real.paths + imag.paths)
 
 
 def _pairs(found: list[_Candidate]) -> list[tuple[_Candidate, _Candidate, str]]:
@@ -126,7 +136,10 @@ def _pairs(found: list[_Candidate]) -> list[tuple[_Candidate, _Candidate, str]]:
 
 
 def _likeliest(found: list[_Candidate], rank: int | None, in_parts: bool) -> Variable:
-    """What cannot be read stays a rival of any real array, which may be mere positions."""
+    """The variable that is likeliest to hold the channels.
+
+    What cannot be read stays a rival of any real array, which may be mere positions.
+    """
     names = {plain(x.route) for x in found if x.whole.array.kind == "complex"}
     for real, imag, stem in [] if in_parts else _pairs(found):
         found = [x for x in found if x is not real and x is not imag]
@@ -141,7 +154,7 @@ def _likeliest(found: list[_Candidate], rank: int | None, in_parts: bool) -> Var
         unless_unread(lambda x: len(x.shape) > 1 and math.prod(x.shape) > 1),
         lambda x: x.whole.array.kind == ("real" if in_parts else "complex"),
         unless_unread(_is_matrix),
-        unless_unread(lambda x: rank is None or fits(x, rank)),
+        unless_unread(lambda x: rank is None or _fits(x, rank)),
     ]
     return _only(found, preferences).at_rank(rank)
 
@@ -158,7 +171,10 @@ def _warn_if_half(chosen: _Candidate, everything: list[_Candidate]) -> None:
 
 
 def _named(root: Node, text: str, rank: int | None, in_parts: bool, alone: bool) -> Variable:
-    """A key may leave out the first steps of a name, or else the last."""
+    """The variable that a key names.
+
+    A key may leave out the first steps of a name, or else the last.
+    """
     parts = keys.parts(text)
     spellings = {key.route: key for key in (keys.literal(text), keys.parsed(text))}
     tries = [(key, _near(root, key)) for key in spellings.values()]
@@ -176,8 +192,12 @@ def _named(root: Node, text: str, rank: int | None, in_parts: bool, alone: bool)
         return _likeliest(within, rank, in_parts)
     if len(parts) == 2:
         return _paired(*(_named(root, part, rank, in_parts, alone=False) for part in parts))
+    if isinstance(root, Struct) and root.stored and "value" in key.route.split("/"):
+        return _named(root.stored, text, rank, in_parts, alone)
     held = _listing(_candidates(root, None, rank))
-    raise FileProblem(f"`key` {text!r} is not in it. It holds {held}.")
+    hint = " Only cell arrays and struct arrays take an index, of numbers and colons: H{:,3}."
+    indexed = "(" in text or "{" in text
+    raise FileProblem(f"`key` {text!r} is not in it. It holds {held}.{hint * indexed}")
 
 
 def choose(root: Node, key: str | None, axes: Sequence[str] | None) -> Variable:

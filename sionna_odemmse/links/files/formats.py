@@ -12,7 +12,7 @@ from typing import IO
 import numpy as np
 from numpy.lib import format as npy
 
-from . import hdf5, mat5, tree
+from . import hdf5, mat5, octave, tree
 from .tree import PICKLED, Array, FileProblem, Node, Struct
 
 _PYTORCH = (
@@ -94,7 +94,9 @@ def content(path: Path) -> Iterator[Node]:
             yield _npz(archive)
     elif head.startswith(b"MATLAB 7.3") or hdf5.is_hdf5(path):
         with hdf5.opened(path) as store:
-            yield hdf5.node(store, matlab=head.startswith(b"MATLAB"))
+            matlab = head.startswith(b"MATLAB")
+            stored = hdf5.node(store, matlab)
+            yield stored if matlab else octave.root(store, stored)
     elif head[124:128] in (b"\x00\x01IM", b"\x01\x00MI"):
         yield mat5.root(path)
     else:

@@ -1,4 +1,4 @@
-"""HDF5 files, and MATLAB's v7.3 files, which are HDF5 with each array's axes reversed."""
+"""Reads HDF5 files, and MATLAB's v7.3 files, which are HDF5 with each array's axes reversed."""
 
 import errno
 import functools
@@ -18,7 +18,10 @@ _IN_USE = (
 
 
 def is_hdf5(path: Path) -> bool:
-    """The signature follows a user's block of 0, 512, 1024, ... bytes. This takes no lock."""
+    """Whether a file has HDF5's signature.
+
+    The signature follows a user's block of 0, 512, 1024, ... bytes. This takes no lock.
+    """
     with path.open("rb") as file:
         for offset in (0, *(2**k for k in range(9, path.stat().st_size.bit_length()))):
             file.seek(offset)
@@ -28,7 +31,10 @@ def is_hdf5(path: Path) -> bool:
 
 
 def opened(path: Path) -> Any:
-    """Also where locks do not work, or beside a writer that allows readers (SWMR)."""
+    """Open an HDF5 file for reading.
+
+    This also works where locks do not, or beside a writer that allows readers (SWMR).
+    """
     import h5py
 
     options: dict[str, Any] = {}
@@ -61,7 +67,10 @@ def _holds_references(item: Any) -> bool:
 
 
 def _cells(item: Any, matlab: bool) -> Cells:
-    """An element is never asked for its name, which HDF5 would search the whole file for."""
+    """The cell array that a dataset of references stands for.
+
+    An element is never asked for its name, which HDF5 would search the whole file for.
+    """
     file = item.file
 
     @functools.cache
@@ -98,12 +107,7 @@ def _group(group: Any, matlab: bool) -> Node:
     if not _holds_references(first) or _matlab_class(first):
         return Struct(names, lambda name: _member(group, name, matlab), group.id)
     # A struct array has, for each field, the references to all elements' values.
-    fields = {name: _cells(group[name], matlab) for name in names}
-
-    def element(index: int) -> Struct:
-        return Struct(names, lambda name: fields[name].get(index))
-
-    return Cells(fields[names[0]].shape, element, group.id)
+    return tree.struct_array({name: _cells(group[name], matlab) for name in names}, group.id)
 
 
 def node(item: Any, matlab: bool) -> Node:
@@ -122,7 +126,7 @@ def node(item: Any, matlab: bool) -> Node:
     if not isinstance(item, h5py.Dataset) or (shape := item.shape) is None:
         return tree.other("not numeric")
     if "MATLAB_empty" in marks:  # it holds its own shape
-        return tree.array((0, 0), np.dtype(float), lambda: np.zeros((0, 0)), matlab=True)
+        return tree.empty()
     if (dtype := item.dtype).hasobject:
         if _holds_references(item):
             return _cells(item, matlab)

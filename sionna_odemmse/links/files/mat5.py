@@ -1,4 +1,4 @@
-"""MATLAB's v5 files, which `save` writes unless it is told -v7.3.
+"""Reads MATLAB's v5 files, which `save` writes unless it is told -v7.3.
 
 SciPy reads a variable whole or not at all, and its listing fails on strings and objects. So this
 reads each variable's header, as MathWorks's "MAT-File Format" describes it, and SciPy the data.
@@ -6,8 +6,9 @@ reads each variable's header, as MathWorks's "MAT-File Format" describes it, and
 
 import functools
 import struct
+import warnings
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -33,7 +34,10 @@ class _Header(NamedTuple):
 
 
 def _elements(data: bytes, order: str) -> Iterator[bytes]:
-    """Up to four bytes are packed beside their tag, and all others are padded to eight."""
+    """The contents of consecutive data elements.
+
+    Up to four bytes are packed beside their tag, and all others are padded to eight.
+    """
     at = 0
     while True:
         kind, size = struct.unpack_from(f"{order}II", data, at)
@@ -70,8 +74,12 @@ def _headers(path: Path) -> Iterator[_Header]:
             yield _header(unpacked, order)
 
 
-def _loaded(value: Any) -> Node:
-    """What SciPy has made of a value."""
+def _loaded(value: Any, typed: Callable[[], Any]) -> Node:
+    """The node for a value that SciPy has loaded.
+
+    SciPy gives logicals as bytes, like small numbers, unless it is asked for MATLAB's classes, and
+    then it drops imaginary parts. So `typed` loads that second view, only where there is doubt.
+    """
     from scipy.io import matlab
 
     if not isinstance(value, np.ndarray):
@@ -81,14 +89,20 @@ def _loaded(value: Any) -> Node:
     if isinstance(value, matlab.MatlabOpaque):
         kind = value["_Class" if "_Class" in (value.dtype.names or ()) else "s2"].item()
         return tree.matlab_object(kind.decode("latin1") if isinstance(kind, bytes) else kind)
+    if value.dtype == np.uint8 and value.size and value.max() <= 1 and typed().dtype == bool:
+        return tree.matlab_object("logical", value.shape)
     if not value.dtype.hasobject:
         return tree.array(value.shape, value.dtype, lambda: value, matlab=True)
     items, fields = value.ravel("F"), value.dtype.names
+
+    def twin(index: int) -> Any:
+        return typed().T.flat[index]
+
     if fields is None:
-        return Cells(value.shape, lambda index: _loaded(items[index]))
+        return Cells(value.shape, lambda index: _loaded(items[index], lambda: twin(index)))
 
     def element(index: int) -> Struct:
-        return Struct(fields, lambda name: _loaded(items[index][name]))
+        return Struct(fields, lambda name: _loaded(items[index][name], lambda: twin(index)[name]))
 
     return element(0) if value.size == 1 else Cells(value.shape, element)
 
@@ -105,11 +119,16 @@ def root(path: Path) -> Struct:
         return io.loadmat(path, variable_names=[name])[name]
 
     @functools.cache
+    def typed(name: str) -> Any:
+        with warnings.catch_warnings(action="ignore"):  # of the imaginary parts
+            return io.loadmat(path, variable_names=[name], mat_dtype=True)[name]
+
+    @functools.cache
     def variable(name: str) -> Node:
         _, flags, shape, opaque, _ = headers[name]
         kind = flags & 0xFF
         if kind in _CONTAINERS:
-            return _loaded(load(name))
+            return _loaded(load(name), lambda: typed(name))
         if opaque or kind in _NAMED or flags & _LOGICAL:
             return tree.matlab_object(opaque or _NAMED.get(kind, "logical"), shape)
         size = 4 if kind == _SINGLE else 8

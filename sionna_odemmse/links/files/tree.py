@@ -1,7 +1,7 @@
 """A file's content as a tree of structs, cells and arrays, none of which is read until needed."""
 
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +18,7 @@ PICKLED = (
 
 
 class FileProblem(ValueError):
-    """A cause that is already put in words."""
+    """A problem with a file, whose message is already written for the user."""
 
 
 class Array(NamedTuple):
@@ -36,11 +36,12 @@ class Array(NamedTuple):
 
 
 class Struct(NamedTuple):
-    """Also a group, or the file itself."""
+    """A node with named fields: a struct, a group, or the file itself."""
 
     fields: Sequence[str]
     get: Callable[[str], "Node"]
     identity: Hashable = None
+    stored: "Struct | None" = None  # a file of Octave's, as HDF5's own tools show it
 
 
 class Cells(NamedTuple):
@@ -90,8 +91,23 @@ def array(shape: Sequence[int], dtype: np.dtype, read: Callable[[], Any], **more
     return Array(tuple(shape), kind, whole, dtype.itemsize, **more)
 
 
+def empty() -> Array:
+    """The node for MATLAB's empty array []."""
+    return array((0, 0), np.dtype(float), lambda: np.zeros((0, 0)), matlab=True)
+
+
+def struct_array(fields: Mapping[str, Cells], identity: Hashable) -> Cells:
+    """A struct array, from each field's values in all elements."""
+    names = list(fields)
+
+    def element(index: int) -> Struct:
+        return Struct(names, lambda name: fields[name].get(index))
+
+    return Cells(fields[names[0]].shape, element, identity)
+
+
 def other(kind: str, obstacle: str = "", shape: Sequence[int] = ()) -> Array:
-    """Something that is listed, but never read."""
+    """The node for something that is listed, but never read."""
 
     def refuse() -> np.ndarray:
         raise FileProblem(obstacle)
@@ -99,10 +115,10 @@ def other(kind: str, obstacle: str = "", shape: Sequence[int] = ()) -> Array:
     return Array(tuple(shape), kind, refuse, obstacle=obstacle)
 
 
-def matlab_object(name: str, shape: Sequence[int] = ()) -> Array:
-    """Anything of MATLAB's but a dense array of numbers, a struct or a cell array."""
+def matlab_object(name: str, shape: Sequence[int] = (), program: str = "MATLAB") -> Array:
+    """The node for anything of MATLAB's but a dense numeric array, a struct or a cell array."""
     if name in _NOT_NUMERIC:
         return other(name, shape=shape)
     remedy = "full(H)" if name == "sparse" else "the numeric array that it holds"
-    obstacle = f"it holds a MATLAB {name} object, which only MATLAB can read. Save {remedy}."
+    obstacle = f"it holds {program}'s {name} object, which only {program} can read. Save {remedy}."
     return other(f"{name} object", obstacle, shape)

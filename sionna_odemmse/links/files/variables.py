@@ -1,13 +1,14 @@
 """Lists the arrays in a file's tree, and stacks those that are the elements of a cell array."""
 
+import itertools
 import math
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from . import tree
-from .keys import Index, Steps, plain
+from .keys import Index, Span, Steps, plain
 from .tree import Array, Cells, FileProblem, Node, Struct
 
 # So many elements of a cell array are listed, and an eighth as many at each level within it.
@@ -16,20 +17,22 @@ _UNSEEN = "its first cells are empty. Name the one to load with `key`, as in H{6
 
 
 class Step(NamedTuple):
-    """Into a struct's field, or to one cell `among` so many."""
+    """One step of a path: into a struct's field, or to one cell `among` so many."""
 
     to: str | int
     among: int = 1
     free: bool = False  # whether it stands for all the cells
+    span: Span | None = None  # of the cells or the struct, unless the key names one element
 
 
 class Variable(NamedTuple):
     steps: tuple[Step, ...]
     array: Array
+    paths: tuple[tuple[Step, ...], ...] = ()  # to the first element of a stack, or of both parts
 
     @property
     def name(self) -> str:
-        """Such as data(2)/user."""
+        """The variable's name with its indices, such as data(2)/user."""
         return _name(self.steps)
 
     @property
@@ -39,8 +42,8 @@ class Variable(NamedTuple):
 
     @property
     def counts(self) -> tuple[int, ...]:
-        """The axes that stacking puts first."""
-        return tuple(step.among for step in self.steps if step.free)
+        """The sizes of the axes that stacking puts first."""
+        return tuple(step.span.size for step in self.steps if step.free and step.span)
 
     def __str__(self) -> str:
         shape = f" {self.array.shape}" * bool(self.array.shape or self.array.numeric)
@@ -53,6 +56,18 @@ def _name(steps: Sequence[Step]) -> str:
         for step in steps
     )
     return "".join(parts).removeprefix("/")
+
+
+def spelled(steps: Iterable[Step]) -> str:
+    """The key for a path whose spans all have an index."""
+    text = ""
+    for step in steps:
+        text += str(step.span.given) if step.span else ""
+        if isinstance(step.to, str):
+            text += f".{step.to}"
+        elif not step.span:
+            text += f"{{{step.to + 1}}}"
+    return text.removeprefix(".")
 
 
 def listed(
@@ -71,26 +86,34 @@ def listed(
         return
     above |= {node.identity}
     if isinstance(node, Struct):
-        if all(index.position((1,), _name(steps)) in (0, None) for index in pending):
-            for name in node.fields:
-                meets = bool(key) and key[0][0] == plain(name)
-                own, rest = (key[0][1], key[1:]) if meets else ((), key)
-                yield from listed(node.get(name), rest, (*steps, Step(name)), own, above)
+        for index in pending:
+            index.check((1,), _name(steps))
+        # Neither the file nor an element of a cell array is a struct array, unless the key says so.
+        span = Span((1, 1), pending[0] if pending else None, struct=True)
+        stacks = span.sizes if pending else steps and isinstance(steps[-1].to, str)
+        for name in node.fields:
+            meets = bool(key) and key[0][0] == plain(name)
+            own, rest = (key[0][1], key[1:]) if meets else ((), key)
+            step = Step(name, span=span if stacks else None)
+            yield from listed(node.get(name), rest, (*steps, step), own, above)
         return
     # Round brackets look through a cell array that holds nothing but another.
-    through = node.size == 1 and pending and pending[0].round and isinstance(node.get(0), Cells)
-    chosen = None
-    if pending and not through:
-        chosen, pending = pending[0].position(node.shape, _name(steps)), pending[1:]
-    free = chosen is None and node.size > 1
+    if node.size == 1 and pending and pending[0].round and isinstance(node.get(0), Cells):
+        span = Span(node.shape, Index((1,), False))
+    elif pending:
+        pending[0].check(node.shape, _name(steps))
+        span, pending = Span(node.shape, pending[0]), pending[1:]
+    else:
+        span = Span(node.shape, None)
+    free = span.size > 1
     limit = max(_LISTED >> 3 * sum(step.free for step in steps), 2)
     empty = True
-    for k in range(min(node.size, limit)) if chosen is None else [chosen]:
-        step = Step(k, node.size, free)
+    for k in itertools.islice(span.positions(), limit):
+        step = Step(k, node.size, free, span if span.sizes else None)
         for found in listed(node.get(k), key, (*steps, step), pending, above):
             empty = empty and (0 in found.array.shape or found.array.kind == "empty")
             yield found
-    if empty and free and node.size > limit:
+    if empty and free and span.size > limit:
         yield Variable(steps, tree.other("cell array", _UNSEEN, node.shape))
 
 
@@ -112,10 +135,21 @@ def _elements(node: Node, pattern: Sequence[Step], first: Variable) -> Iterator[
         size = node.size if isinstance(node, Cells) else 1
         if not isinstance(node, Cells) or (size != step.among if step.free else size <= step.to):
             raise _unlike(f"{_name(steps)} has {size} elements", f"{model} has {step.among}")
-        for k in range(size) if step.free else [step.to]:
+        span = step.span if step.free else None
+        if span and span.sliced and node.shape != span.shape:
+            raise _unlike(f"{_name(steps)} has the shape {node.shape}", f"{model} has {span.shape}")
+        for k in span.positions() if span else [step.to]:
             yield from walk(node.get(k), (*steps, Step(k, size, step.free)))
 
     return walk(node, ())
+
+
+def check_shapes(root: Node, path: tuple[Step, ...], array: Array) -> None:
+    """Refuse a stack whose inner cell arrays differ in shape, if their own axes are named."""
+    free = [step.span for step in path if step.free and step.span]
+    if any(span.sliced for span in free[1:]):
+        for _ in _elements(root, path, Variable(path, array)):
+            pass
 
 
 def _unlike(found: str, expected: str) -> FileProblem:
@@ -128,7 +162,7 @@ def _unlike(found: str, expected: str) -> FileProblem:
 def stacked(root: Node, first: Variable) -> Variable:
     """One array of all the cells that `first` stands for, with the cells' axes before its own."""
     if not first.counts:
-        return first
+        return first._replace(paths=(first.steps,))
     model, count = first.array, math.prod(first.counts)
 
     def read() -> np.ndarray:
@@ -148,4 +182,5 @@ def stacked(root: Node, first: Variable) -> Variable:
         return whole.reshape(*first.counts, *model.shape)
 
     steps = tuple(step for step in first.steps if not step.free)
-    return Variable(steps, model._replace(shape=first.counts + model.shape, read=read))
+    array = model._replace(shape=first.counts + model.shape, read=read)
+    return Variable(steps, array, (first.steps,))
