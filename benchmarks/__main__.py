@@ -12,12 +12,19 @@ PARTS = {
     "grid": "grid.against_sionna",
     "qpsk": "grid.with_qpsk",
     "neighbours": "grid.neighbours",
+    "optics": "optics.against_sionna",
+    "optics-scaling": "optics.scaling",
     "pusch": "speed.pusch",
     "shared": "speed.shared",
     "equalized": "speed.equalized",
     "xla": "speed.under_xla",
     "link": "speed.whole_link",
     "iterations": "speed.iterations",
+    "training": "training.against_sionna",
+    "training-neighbours": "training.neighbours",
+    "training-ep": "training.with_ep",
+    "operations": "devices.operations",
+    "device": "devices.against_the_cpu",
     "drops": "drops.gain",
     "drops-ebno": "drops.required_ebno",
     "first": "footprint.first_calls",
@@ -29,6 +36,12 @@ PARTS = {
     "list": "lists.quality",
     "list-speed": "lists.speed",
     "list-coded": "lists.coded",
+    "modulations": "modulations.quality",
+    "modulations-speed": "modulations.speed",
+    "impairments": "robustness.uncoded",
+    "impairments-coded": "robustness.with_code",
+    "impairments-pusch": "robustness.in_pusch",
+    "spread": "robustness.against_double",
     "frontier": "nonlinear.frontier",
     "curves": "accuracy.curves",
     "passes": "coded.passes",
@@ -51,9 +64,9 @@ def main() -> None:
         parser.error(f"PART must be one of {', '.join(PARTS)}, but got {part!r}")
     options.out.mkdir(parents=True, exist_ok=True)
     startup.start_quietly()
-    from sionna_odemmse.sweeps.batches import versions
+    from sionna_odemmse.sweeps.running.batches import versions
 
-    from . import grid, nonlinear
+    from . import grid, nonlinear, training
     from .tables import report
 
     print(f"{platform.machine()}, {os.cpu_count()} cores, {versions()}")
@@ -66,6 +79,8 @@ def main() -> None:
         rows = report(part, measure(), options.out)
         if part in ("grid", "qpsk"):
             report(f"{part}-summary", grid.summary(rows), options.out)
+        if part == "training":
+            report("training-summary", training.summary(rows), options.out)
         if part == "grid":
             grid.plot(rows, options.out / "speed.png")
         if part == "frontier":

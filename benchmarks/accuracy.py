@@ -7,7 +7,7 @@ import numpy as np
 from sionna.phy.mimo import EPDetector, lmmse_equalizer
 
 from sionna_odemmse import SweepResult, sweep
-from sionna_odemmse.sweeps.detectors import build
+from sionna_odemmse.sweeps.setup.detectors import build
 
 from .samples import draw, noise_for
 from .tables import Row
@@ -74,7 +74,7 @@ def calibration() -> Iterator[Row]:
 
 
 def curves() -> SweepResult:
-    """The README's picture."""
+    """The picture of error rates on the benchmarks' page."""
     detectors = {"Sionna's LMMSE": "lmmse", "RKCD": "rkcd", "ODE-MMSE": "ode", "OAMP": "oamp"}
     detectors |= {"Sionna's EP": "ep", "our EP": "oamp:variant=ep"}
     link = {"num_streams": 4, "num_rx_ant": 8, "tx_corr": 0.7, "rx_corr": 0.7}

@@ -13,7 +13,7 @@ from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
 from sionna.phy.mapping import Mapper
 
 from sionna_odemmse import sweep
-from sionna_odemmse.sweeps.detectors import build
+from sionna_odemmse.sweeps.setup.detectors import build
 
 from . import samples, uplink
 from .tables import Row

@@ -9,10 +9,10 @@ from sionna.phy import config
 from sionna_odemmse import MIMOLink
 from sionna_odemmse.backend import ops
 from sionna_odemmse.links.models import VECTORS_PER_DROP
-from sionna_odemmse.sweeps.batches import Simulator
-from sionna_odemmse.sweeps.counts import DROP_BURST, Counts, rate
-from sionna_odemmse.sweeps.required_ebno import Curve
-from sionna_odemmse.sweeps.study import Study
+from sionna_odemmse.sweeps.reporting.required_ebno import Curve
+from sionna_odemmse.sweeps.running.batches import Simulator
+from sionna_odemmse.sweeps.setup.study import Study
+from sionna_odemmse.sweeps.storage.counts import DROP_BURST, Counts, rate
 
 from .detectors import layer_for
 from .tables import Row

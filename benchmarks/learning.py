@@ -1,5 +1,6 @@
 """What training gains for OAMP-Net2 and unrolled RKCD, on channels with entries CN(0, 1/m)."""
 
+import functools
 import time
 from collections.abc import Iterator
 from typing import Any
@@ -24,7 +25,7 @@ def trained_and_untrained_ser(
 
     detect = ops.traced(layer)
     before = fresh.ser(ops.to_numpy(detect(*fresh.inputs)[0]))
-    train(layer, batch, no, steps)
+    train(functools.partial(layer.estimate, no=no), layer.weights, batch, steps)
     return fresh.ser(ops.to_numpy(detect(*fresh.inputs)[0])), before
 
 

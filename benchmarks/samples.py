@@ -35,6 +35,9 @@ class Samples(NamedTuple):
     def llr_ser(self, llr: np.ndarray) -> float:
         return float(1 - np.all((2 * self.bits - 1) * np.asarray(llr) > 0, -1).mean())
 
+    def ber(self, llr: np.ndarray) -> float:
+        return float(1 - np.mean((2 * self.bits - 1) * np.asarray(llr) > 0))
+
     def cross_entropy(self, llr: np.ndarray) -> float:
         """In bits, for each bit sent."""
         return float(np.logaddexp(0, (1 - 2 * self.bits) * np.asarray(llr)).mean() / np.log(2))

@@ -13,7 +13,7 @@ from .backend import registry as _registry
 
 if TYPE_CHECKING:
     from . import theory
-    from .circuit import Circuit
+    from .circuit import Circuit, OpticalCircuit
     from .layers.jacobi_sor import JacobiSORDetector
     from .layers.list_detector import ListDetector
     from .layers.oamp import OAMPDetector
@@ -22,10 +22,10 @@ if TYPE_CHECKING:
     from .links.files import load_channels
     from .links.link import MIMOLink
     from .schedules import ExponentialSchedule, InverseSchedule, Schedule
-    from .sweeps.results import SweepResult, load_sweep
+    from .sweeps.reporting.results import SweepResult, load_sweep
     from .sweeps.runner import sweep
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "Circuit",
@@ -36,6 +36,7 @@ __all__ = [
     "MIMOLink",
     "OAMPDetector",
     "ODEMMSEDetector",
+    "OpticalCircuit",
     "RKCDDetector",
     "Schedule",
     "SweepResult",
@@ -49,13 +50,14 @@ __all__ = [
 _HOMES = {
     **_registry.LAYERS,
     "Circuit": "circuit",
+    "OpticalCircuit": "circuit",
     "Schedule": "schedules",
     "InverseSchedule": "schedules",
     "ExponentialSchedule": "schedules",
     "MIMOLink": "links.link",
-    "SweepResult": "sweeps.results",
+    "SweepResult": "sweeps.reporting.results",
     "load_channels": "links.files",
-    "load_sweep": "sweeps.results",
+    "load_sweep": "sweeps.reporting.results",
     "sweep": "sweeps.runner",
 }
 
@@ -74,3 +76,4 @@ def __dir__() -> list[str]:
 
 _environment.choose_keras_backend()
 _registry.register_with_keras()
+_registry.register_with_torch()

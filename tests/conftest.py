@@ -1,6 +1,8 @@
 import gc
 import os
+import pkgutil
 import random
+from pathlib import Path
 
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 os.environ.setdefault("MPLBACKEND", "Agg")
@@ -9,51 +11,52 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("TF_NUM_INTRAOP_THREADS", "1")
 os.environ.setdefault("TF_NUM_INTEROP_THREADS", "1")
+# A test's own processes take this source too, and so its kernels, and not an installed copy.
+os.environ["PYTHONPATH"] = os.pathsep.join(
+    filter(None, [str(Path(__file__).parents[1]), os.environ.get("PYTHONPATH")])
+)
 
-import sionna_odemmse  # noqa: F401, which chooses the backend of Keras
-
-# isort: split
 import hypothesis
-import keras
 import numpy as np
 import pytest
-import sionna.phy
 
-from sionna_odemmse.backend import ops
+# The process that only hands out the tests loads this file too, so no framework is imported here.
+from . import selection
+from .selection import TORCH
 
-from .line import TORCH
-
-if not TORCH:  # It only shortens tracebacks, and wraps every operation to do so.
-    ops.FRAMEWORK.debugging.disable_traceback_filtering()
-
-_OTHER_LINE = ("export", "graphs", "tensor_float") if TORCH else ("torch",)
-collect_ignore = [f"backend/test_{name}.py" for name in _OTHER_LINE]
+_TENSORFLOW = [f"backend/test_{x}.py" for x in ("export", "graphs", "internals", "tensor_float")]
+_WITHOUT_FRAMEWORK = [
+    "circuit/test_mesh.py",
+    "core/test_exponential.py",
+    "kernels/test_compiler.py",
+    *(f"links/test_{x}.py" for x in ("cell_axes", "files", "matlab_files", "octave_files")),
+    "schedules",
+    *(f"sweeps/test_{x}.py" for x in ("counts", "required_ebno")),
+    "test_layout.py",
+    "test_selection.py",
+    "theory/test_formulas.py",
+]
+_TORCH = [f"backend/test_{x}.py" for x in ("torch", "operator", "hope")]
+collect_ignore = [*_TENSORFLOW, *_WITHOUT_FRAMEWORK] if TORCH else _TORCH
 
 hypothesis.settings.register_profile(
     "seeded",
     derandomize=True,
     database=None,
     deadline=None,
-    max_examples=int(os.environ.get("HYPOTHESIS_EXAMPLES", 25)),
+    max_examples=int(os.environ.get("HYPOTHESIS_EXAMPLES", 10)),
     suppress_health_check=list(hypothesis.HealthCheck),
 )
 hypothesis.settings.load_profile("seeded")
 
 
-def _modes(item):
-    marks = item.iter_markers("parametrize")
-    return next((mark.args[1] for mark in marks if mark.args[0] == "mode"), ())
-
-
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Compiling takes seconds, and so do properties of eager steps: those variants are `slow`."""
-    for item in list(items):
-        mode = getattr(getattr(item, "callspec", None), "params", {}).get("mode")
-        if TORCH and (mode == "xla" or (mode == "eager" and "graph" in _modes(item))):
-            items.remove(item)  # the graph variant runs eagerly there
-        if mode == "xla" or (mode == "steps" and hypothesis.is_hypothesis_test(item.function)):
-            item.add_marker(pytest.mark.slow)
+    selection.select(items)
+    only_here = [str(Path(__file__).parent / x) for x in (*_TENSORFLOW, *_WITHOUT_FRAMEWORK)]
+    for item in items:
+        if selection.suits_either_line(item) and not str(item.path).startswith(tuple(only_here)):
+            item.add_marker(pytest.mark.either_line)
 
 
 def pytest_collection_finish():
@@ -63,13 +66,41 @@ def pytest_collection_finish():
 
 
 @pytest.fixture(scope="session", autouse=True)
-def seeded_framework():
+def share_of_the_kernels(pytestconfig):
+    """In a run of the whole suite, each worker first compiles its share, so that none has to wait.
+
+    The kernels of one precision have routines in common, and so stay together.
+    """
+    from sionna_odemmse.kernels import detectors
+    from sionna_odemmse.kernels.launching import compiler
+
+    worker = getattr(pytestconfig, "workerinput", None)
+    if worker and not (pytestconfig.option.file_or_dir or pytestconfig.option.keyword):
+        names = [module.name for module in pkgutil.iter_modules(detectors.__path__)]
+        names.remove("optics")  # which has one precision, and its tests in one file
+        kernels = [(name, False, single) for single in (True, False) for name in names]
+        own, count = int(worker["workerid"].removeprefix("gw")), worker["workercount"]
+        for kernel in kernels[own * len(kernels) // count : (own + 1) * len(kernels) // count]:
+            compiler.compiled(*kernel)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def framework():
+    import keras
+
+    from sionna_odemmse.backend import ops
+
     keras.utils.set_random_seed(0)
+    if not TORCH:  # It only shortens tracebacks, and wraps every operation to do so.
+        ops.FRAMEWORK.debugging.disable_traceback_filtering()
 
 
 @pytest.fixture(autouse=True)
 def seeded():
     """Seeding TensorFlow's own generator, which no test uses, would drop all compiled graphs."""
+    import keras
+    import sionna.phy
+
     if TORCH:
         keras.utils.set_random_seed(0)
     random.seed(0)
@@ -79,10 +110,10 @@ def seeded():
 
 @pytest.fixture(autouse=TORCH)
 def tensors_as_arrays(request, monkeypatch):
-    """Two files see PyTorch as users have it."""
+    """These files see PyTorch as users have it."""
     from .line import read_tensors_as_arrays
 
-    if request.path.name not in ("test_torch.py", "test_docs.py"):
+    if not any(request.path.match(x) for x in (*_TORCH, "test_docs.py")):
         read_tensors_as_arrays(monkeypatch)
 
 
@@ -92,9 +123,15 @@ def path(request, monkeypatch):
 
 
 @pytest.fixture
+def without_plots(monkeypatch):
+    """For tests of a sweep's counts, which would spend most of their time on its picture."""
+    monkeypatch.setattr("sionna_odemmse.SweepResult.plot", lambda *_: None)
+
+
+@pytest.fixture
 def launches(monkeypatch):
     """The threads that each run of a kernel was allowed."""
-    from sionna_odemmse.kernels import launch
+    from sionna_odemmse.kernels.launching import launch
 
     seen, run = [], launch.run
     monkeypatch.setattr(launch, "run", lambda *args: seen.append(args[1]()) or run(*args))

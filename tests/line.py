@@ -5,9 +5,9 @@ import contextlib
 import numpy as np
 import pytest
 
-from sionna_odemmse.backend import environment, ops
+from sionna_odemmse.backend import ops
 
-TORCH = environment.NAME == "torch"
+TORCH = ops.NAME == "torch"
 tensor = ops.as_tensor
 tensorflow_only = pytest.mark.skipif(TORCH, reason="it is about TensorFlow's graphs or variables")
 
@@ -92,6 +92,21 @@ else:
 
     def second_derivative_of(function):
         return lambda x: gradient_of(lambda x: gradient_of(function)(x)[0])(x)[0]
+
+
+def output_and_gradients(layer, cost):
+    """The layer's output, and the gradients of its summed `cost`, from one trace of it."""
+
+    def both(*inputs):
+        def loss(*x):
+            outputs.append(layer(*x))
+            return ops.sum(cost(outputs[0]))
+
+        outputs = []
+        gradients = gradient_of(loss)(*inputs)
+        return *outputs, *gradients
+
+    return both
 
 
 def traced(function):

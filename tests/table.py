@@ -15,7 +15,7 @@ from sionna_odemmse import (
     RKCDDetector,
     TODEMMSEDetector,
 )
-from sionna_odemmse.layers.reports import collect_convergence
+from sionna_odemmse.layers.calls.reports import collect_convergence
 
 from .line import in_mode
 

@@ -33,7 +33,7 @@ def test_only_the_backend_names_a_framework():
     found = {
         place
         for place, node in nodes()
-        for name in [*imported(node), *[ast.unparse(node)] * isinstance(node, ast.Attribute)]
+        for name in ([ast.unparse(node)] if isinstance(node, ast.Attribute) else imported(node))
         if framework.search(name)
     }
     assert {place.parts[0] for place in found} == {"backend"}
@@ -67,7 +67,7 @@ def test_the_mathematics_changes_no_tensor_in_place():
 
 
 def test_no_module_reads_anothers_private_name():
-    """A class may use its own and its bases'. One file reads the settings of Sionna's blocks."""
+    """A class may use its own and its bases'. The manual lists what the two files read."""
     own = {(place, node.attr) for place, node in nodes() if is_own_attribute(node)}
     tuples = {"_replace", "_asdict", "_fields"}
     found = {
@@ -76,7 +76,9 @@ def test_no_module_reads_anothers_private_name():
         for name in private_names(node)
         if name not in tuples and (place, name) not in own
     }
-    assert {x.split()[0] for x in found} == {"links/compatibility.py"}, found
+    assert {x.split()[0] for x in found} == {"links/compatibility.py", "backend/torch/replay.py"}, (
+        found
+    )
 
 
 def is_own_attribute(node):

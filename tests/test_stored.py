@@ -11,7 +11,7 @@ import pytest
 
 from sionna_odemmse import cli, load_sweep, sweep
 
-from .line import tensorflow_only
+from .line import TORCH, tensorflow_only
 from .table import assert_close, make
 
 STORED = Path(__file__).with_name("stored")
@@ -20,7 +20,9 @@ each_format = pytest.mark.parametrize(
 )
 
 
-@each_format
+@pytest.mark.parametrize(
+    "folder", sorted(x.parent for x in STORED.glob("*/model.keras")), ids=lambda x: x.name
+)
 def test_a_stored_model_gives_its_stored_output(folder):
     arrays = np.load(folder / "model.npz")
     model, inputs = (
@@ -62,9 +64,12 @@ def test_a_lost_setting_is_not_replaced_by_its_default(folder, tmp_path):
         load_sweep(tmp_path)
 
 
-@tensorflow_only
-@pytest.mark.parametrize("folder", sorted(x.name for x in STORED.glob("*-unfinished*")))
-def test_an_unfinished_sweep_is_resumed_by_its_command(folder, tmp_path, monkeypatch):
+@pytest.mark.parametrize(
+    "folder", sorted(x.name for x in STORED.glob("*-unfinished*") if ("torch" in x.name) == TORCH)
+)
+def test_an_unfinished_sweep_is_resumed_by_its_command(
+    folder, tmp_path, monkeypatch, without_plots
+):
     """`finished.csv` is what the release that began the sweep made of it.
 
     The second has so many streams that its early stop had the fast soft output, which it keeps.
@@ -103,4 +108,4 @@ def test_an_unfinished_sweep_opens_with_its_own_sampling(file):
     result, stored = load_sweep(file), json.loads(file.read_text())
     assert not result.complete
     assert result.rows()[0]["bit_errors"] == stored["points"][0]["counts"][0]["bit_errors"] > 0
-    assert result.settings["frames_per_drop"] == (10 if stored["format_version"] == 3 else 1)
+    assert result.settings["frames_per_drop"] == stored["settings"].get("frames_per_drop", 1)

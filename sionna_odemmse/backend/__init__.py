@@ -1,1 +1,4 @@
-"""All that names a framework. `ops` loads it; `environment` and `startup` do not."""
+"""The code that names TensorFlow or PyTorch.
+
+`ops` loads the framework; `environment` and `startup` do not when they are imported.
+"""

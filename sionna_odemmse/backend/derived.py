@@ -16,21 +16,13 @@ def epsilon(x: Tensor) -> float:
 
 
 def is_single(x: Tensor) -> bool:
+    """Whether a real or complex tensor has single precision."""
     return epsilon(x) > 1e-10
 
 
-def to_complex(x: Tensor) -> Tensor:
-    return p.complex(x, p.zeros_like(x))
-
-
-def times(z: Tensor, factor: Tensor) -> Tensor:
-    """A complex tensor times a real one."""
-    return z * to_complex(factor)
-
-
-def abs2(z: Tensor) -> Tensor:
-    """|z|², which unlike abs(z)**2 is smooth at 0."""
-    return p.square(p.real(z)) + p.square(p.imag(z)) if z.dtype.is_complex else p.square(z)
+def off_diagonal(size: int, dtype: p.DType) -> Tensor:
+    """The matrix [size, size] with 0 on its diagonal, and 1 elsewhere."""
+    return p.constant(1 - np.eye(size), dtype)
 
 
 def clip(x: Tensor, low: Any, high: Any) -> Tensor:
@@ -38,16 +30,22 @@ def clip(x: Tensor, low: Any, high: Any) -> Tensor:
 
 
 def keep(mask: Tensor, x: Tensor, other: Any = 0) -> Tensor:
-    """x where `mask` holds and the number `other` elsewhere. The mask covers x's leading axes."""
+    """The tensor x where `mask` holds, and the number `other` elsewhere.
+
+    The mask covers the leading axes of x.
+    """
+    if p.is_hoped(mask) and mask.shape == x.shape[: len(mask.shape)]:
+        return x
     return p.where(lead(mask, x), x, p.constant(other, x.dtype))
 
 
 def lead(small: Tensor, x: Tensor) -> Tensor:
-    """`small` with axes appended, so that it broadcasts against the leading axes of x."""
+    """The tensor `small` with axes appended, to broadcast against the leading axes of x."""
     return p.reshape(small, p.dims(small) + [1] * (len(x.shape) - len(small.shape)))
 
 
 def count(mask: Tensor) -> Tensor:
+    """The number of entries of a mask that hold."""
     return p.sum(p.cast(mask, p.int32))
 
 
@@ -60,12 +58,12 @@ def require(ok: Tensor, message: Callable[[], str]) -> Tensor:
 
 
 def straight_through(value: Tensor, x: Tensor) -> Tensor:
-    """`value`, with the gradient of a finite x."""
+    """The tensor `value`, with the gradient of a finite x."""
     return p.stop_gradient(value) + (x - p.stop_gradient(x))
 
 
 def to_numpy(x: Any) -> np.ndarray:
-    """Of an array, or of a tensor outside a graph."""
+    """The NumPy array of an array, or of a tensor outside a graph."""
     return np.asarray(p.known(p.as_tensor(x)) if p.is_tensor(x) else x)
 
 

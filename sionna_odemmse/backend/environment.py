@@ -1,4 +1,4 @@
-"""Which framework the installed Sionna runs on. Nothing here loads one."""
+"""The choice of the framework that the installed Sionna runs on. Nothing here loads one."""
 
 import importlib.metadata
 import os
@@ -10,6 +10,7 @@ _INSTALL = 'Install one with: pip install "sionna>=1.2,<2", or pip install "sion
 
 
 def _framework() -> str:
+    """The name of the installed Sionna's framework. An unsupported Sionna raises ImportError."""
     try:
         import sionna
     except ImportError as error:
@@ -31,7 +32,10 @@ NAME = _framework()
 
 
 def choose_keras_backend() -> None:
-    """Keras reads its backend once, when it is imported."""
+    """Set Keras's backend to Sionna's framework, or raise ImportError if it has another.
+
+    Keras reads its backend once, when it is imported.
+    """
     if hasattr(sys.modules.get("keras"), "config"):
         if (loaded := sys.modules["keras"].config.backend()) != NAME:
             raise ImportError(

@@ -1,4 +1,4 @@
-"""What both frameworks say alike."""
+"""The error messages that both frameworks' backends share."""
 
 NO_SECOND_DERIVATIVE = (
     "Second derivatives are not supported by this detector of sionna_odemmse, because it finds "

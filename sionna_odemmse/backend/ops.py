@@ -13,6 +13,7 @@ from .primitives import *  # noqa: F403
 if TYPE_CHECKING or NAME == "tensorflow":
     from .tf.control import *  # noqa: F403
     from .tf.gradients import *  # noqa: F403
+    from .tf.hope import *  # noqa: F403
     from .tf.host import *  # noqa: F403
     from .tf.layer import *  # noqa: F403
     from .tf.linalg import *  # noqa: F403
@@ -20,6 +21,7 @@ if TYPE_CHECKING or NAME == "tensorflow":
 else:
     from .torch.control import *  # noqa: F403
     from .torch.gradients import *  # noqa: F403
+    from .torch.hope import *  # noqa: F403
     from .torch.host import *  # noqa: F403
     from .torch.layer import *  # noqa: F403
     from .torch.linalg import *  # noqa: F403

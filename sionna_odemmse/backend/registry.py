@@ -1,10 +1,12 @@
-"""Lets Keras find the layers in a saved model, although the package imports them lazily."""
+"""What Keras and PyTorch need to load a saved model, though the package imports lazily."""
 
 import importlib
 from types import ModuleType
 from typing import Any
 
 import wrapt
+
+from .environment import NAME
 
 # Saved models refer to a layer as "sionna_odemmse>ClassName": these names must never change.
 PACKAGE = "sionna_odemmse"
@@ -19,7 +21,7 @@ LAYERS = {
 
 
 class _Placeholder:
-    """Holds a layer's place in Keras's registry until its module registers the real class."""
+    """A layer's stand-in in Keras's registry, until its module registers the real class."""
 
     def __init__(self, name: str) -> None:
         self._name = name
@@ -41,3 +43,11 @@ def register_with_keras() -> None:
             keras.saving.get_custom_objects().setdefault(f"{PACKAGE}>{name}", _Placeholder(name))
 
     wrapt.register_post_import_hook(register, "keras")
+
+
+def register_with_torch() -> None:
+    """Define the operators of an exported program, as soon as Sionna 2's PyTorch is loaded."""
+    if NAME == "torch":
+        wrapt.register_post_import_hook(
+            lambda _: importlib.import_module(f"{__package__}.torch.operators"), "torch"
+        )

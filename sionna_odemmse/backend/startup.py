@@ -1,4 +1,4 @@
-"""Starts the framework without its chatter, for programs that own their terminal."""
+"""A start of the framework without its chatter, for programs that own their terminal."""
 
 import logging
 import os
@@ -8,7 +8,10 @@ from .environment import NAME
 
 
 def start_quietly() -> None:
-    """TensorFlow's C++ side writes to file descriptor 2 before it reads any log level."""
+    """Load TensorFlow with the standard error stream silenced, if Sionna runs on it.
+
+    TensorFlow's C++ side writes to file descriptor 2 before it reads any log level.
+    """
     if NAME != "tensorflow" or NAME in sys.modules:
         return
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")

@@ -1,4 +1,4 @@
-"""Where a saturating flow settles: the least of xᵀAx/2 − bᵀx over |xᵢ| ≤ limit, in real form."""
+"""The equilibrium of a saturating flow: the least of xᵀAx/2 − bᵀx over real |xᵢ| ≤ limit."""
 
 from typing import NamedTuple
 
@@ -23,7 +23,7 @@ class _Search(NamedTuple):
 
 
 def free_factor(box: Box, free: Tensor) -> Tensor:
-    """[C, K, 2n, 2n]: Cholesky's factor of A on the free coordinates, and 1 on the others."""
+    """Cholesky's factor [C, K, 2n, 2n] of A on the free coordinates, with 1 on the others."""
     return ops.cholesky(box.a[:, None] * free[..., None] * free[..., None, :] + ops.diag(1 - free))
 
 
@@ -36,10 +36,11 @@ def solution(box: Box, side: Tensor) -> Tensor:
 
 
 def saturated_sides(box: Box, max_iter: int) -> tuple[Tensor, Tensor]:
-    """The sides, and where they were found, by block principal pivoting (Júdice and Pires, 1994).
+    """The side on which each coordinate saturates, and whether the search has ended.
 
-    All coordinates that break a condition change their state at once. When that stops helping,
-    only the last one does, which is slow but cannot cycle.
+    In block principal pivoting (Júdice and Pires, 1994), all coordinates that break a condition
+    change their state at once. When that stops helping, only the last one does, which is slow but
+    cannot cycle.
     """
     box = Box(*map(ops.stop_gradient, box))
     size, slack = box.b.shape[-1], 1e-9 * box.limit
@@ -81,6 +82,5 @@ def with_analog_noise(box: Box, x: Tensor, intensity: Tensor, draw: Draw, max_it
             x + time * (box.b - ops.matmul(x, box.a)) + increment, -box.limit, box.limit
         )
 
-    return ops.loop(noisy_step, x, max_iter, lambda k, _: ops.any(ops.cast(k, step.dtype) < steps))[
-        1
-    ]
+    _, x = ops.loop(noisy_step, x, max_iter, lambda k, _: ops.any(ops.cast(k, step.dtype) < steps))
+    return x

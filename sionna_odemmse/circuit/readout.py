@@ -11,14 +11,16 @@ import numpy as np
 
 from ..backend import ops
 from ..backend.ops import Tensor
+from ..core.alphabet import Alphabet
 from ..core.real_form import complex_rows, real_matrix, real_rows
-from ..core.system import Draw, System, negligible
+from ..core.system import Detection, System, negligible
 from ..soft import quality
 from ..soft.quality import Quality
 from ..solvers.flow_exact import ExactFlow
 from ..solvers.flow_stepped import Saturation, SteppedFlow
 from ..solvers.problem import Matrix, Problem, Solution, for_filter, for_vectors
-from . import UNSTABLE, Circuit, can_be_unstable, saturated, step
+from ..solvers.propagator import Propagator
+from . import UNSTABLE, AnyCircuit, can_be_unstable, draws, saturated, step
 from . import box as boxes
 from .analog import AnalogNoise
 from .storage import converter_range, rounded, store, with_gram
@@ -29,33 +31,36 @@ _MAX_EXCHANGES = 500
 _OVERLAP = 0.3
 
 
-class Readout(NamedTuple):
-    x: Tensor  # [C, K, n]
-    x_hat: Tensor
-    no_eff: Tensor  # [C, K or 1, n]
-    iterations: Tensor  # [C]
-    converged: Tensor  # [C, K or 1]
-    exists: Tensor  # [C]
+class Setup(NamedTuple):
+    """The circuit, and how its flow is run."""
+
+    circuit: AnyCircuit
+    solver: ExactFlow | SteppedFlow
+    analog_noise: float
+    settles: bool  # whether it is read once settled
+    alphabet: Alphabet | None  # this and the next serve only saturation
+    max_iter: int
+
+
+def _is_stable(loop: Matrix) -> Tensor:
+    """Whether every mode of a loop decays, [C]."""
+    if loop.system.hermitian:
+        # Scaling keeps the eigenvalues' signs, and a weak stream's clear of the others' rounding.
+        weight = ops.rsqrt(ops.abs(loop.system.power) + loop.loading)
+        return ops.real(ops.eigvalsh(replace(loop, weight=weight).dense()))[:, 0] > 0
+    return Propagator(loop).stable()
 
 
 class _Hardware:
-    """One draw of the circuit for each channel. `settles` says that it is read once settled."""
+    """One draw of the circuit for each channel."""
 
-    def __init__(
-        self,
-        system: System,
-        circuit: Circuit,
-        solver: ExactFlow | SteppedFlow,
-        analog_noise: float,
-        draw: Draw,
-        settles: bool,
-    ) -> None:
-        self._circuit, self._solver, self._intensity = circuit, solver, analog_noise
-        self._draw, self._active, self._settles = draw, system.active, settles
-        self._stored, self._stable = store(system, circuit, draw), system.all_true
+    def __init__(self, system: System, setup: Setup) -> None:
+        circuit, self._solver, self._intensity, settles, *_ = setup
+        self._circuit, self._settles = circuit, settles
+        self._draw, self._active = draws.source(system), system.active
+        self._stored, self._stable = store(system, circuit, self._draw), system.all_true
         if can_be_unstable(circuit):
-            loop = self._loop(self._stored.system).detached().dense()
-            self._stable = ops.real(ops.eigvalsh(loop))[:, 0] > 0
+            self._stable = _is_stable(self._loop(self._stored.system).detached())
         # A search for the settled state gets a harmless matrix in place of an unstable one.
         gram = ops.where(self._stable[:, None, None], self._stored.system.gram, system.gram)
         self._settling = with_gram(self._stored.system, gram)
@@ -64,36 +69,37 @@ class _Hardware:
     def _loop(self, system: System) -> Matrix:
         return Matrix.of(system, self._solver.regularisation.at(system), precondition=False)
 
-    def _readout(self, solution: Solution, x_hat: Tensor, no_eff: Tensor) -> Readout:
-        return Readout(
-            solution.x,
-            x_hat,
-            no_eff,
-            ops.keep(self._stable, solution.iterations, UNSTABLE),
-            solution.converged & self._stable[:, None],
-            solution.stable & (self._stable | (not self._settles)),
+    def _readout(self, solution: Solution, x_hat: Tensor, no_eff: Tensor) -> Detection:
+        return Detection(
+            x_hat=x_hat,
+            no_eff=no_eff,
+            estimate=solution.x,
+            iterations=ops.keep(self._stable, solution.iterations, UNSTABLE)[:, None],
+            converged=solution.converged & self._stable[:, None],
+            stable=solution.stable & (self._stable | (not self._settles)),
         )
 
 
 class LinearHardware(_Hardware):
+    """A circuit without saturation, whose state is a linear filter of its input."""
+
     def _analog(self) -> AnalogNoise:
         return AnalogNoise(self._solver.flow, self._system, self._intensity, self._draw)
 
     def _output(
-        self, columns: Tensor, noise: Tensor | None, t: float | None
+        self, columns: Tensor, noise: tuple[Tensor, Tensor] | None
     ) -> tuple[Tensor, Quality]:
-        """What the filter P makes of b̂, after the analog `noise` and the output converter."""
+        """The state P·b̂ and its quality, after `noise` with its variance, and the converter."""
         stored = self._stored
         others = 1 - ops.eye(columns.shape[-1], dtype=self._system.power.dtype)
         x = ops.matmul(self._system.matched, columns)
         response = ops.matmul(stored.signal, columns, transpose_a=True)
         spread = ops.matmul(stored.noise, columns, transpose_a=True) * ops.conj(columns)
-        variance = ops.sum(ops.abs2(response) * others, 1) + ops.maximum(
-            ops.sum(ops.real(spread), 1), 0
-        )
+        amplified = ops.maximum(ops.sum(ops.real(spread), 1), 0)
+        variance = ops.sum(ops.abs2(response) * others, 1) + amplified
         gain, variance = ops.keep(self._active, ops.diagonal(response))[:, None], variance[:, None]
         if noise is not None:
-            x, variance = x + noise, variance + self._analog().variance(t)
+            x, variance = x + noise[0], variance + noise[1]
         if (bits := self._circuit.output_bits) is not None:
             full_scale = converter_range(ops.abs2(gain) + variance)
             x, variance = rounded(x, full_scale, bits), variance + step(full_scale, bits) ** 2 / 6
@@ -104,29 +110,37 @@ class LinearHardware(_Hardware):
         identity = ops.eye(self._system.streams, dtype=problem.rhs.dtype)
         return problem._replace(rhs=ops.broadcast_to(identity, ops.dims(problem.rhs)))
 
-    def read(self) -> Readout:
+    def read(self) -> Detection:
         solution, t = self._solver.solve(self._filter_problem()), self._solver.flow.t
-        x, found = self._output(
-            solution.x, self._analog().sample(t) if self._intensity else None, t
-        )
+        x, found = self._output(solution.x, self._analog().at(t) if self._intensity else None)
         solution = solution._replace(x=x, converged=solution.converged[:, None])
         return self._readout(solution, *quality.unbiased(x, found))
 
     def at_times(self, times: np.ndarray) -> tuple[Tensor, Tensor]:
         filters, exists = self._solver.at_times(self._filter_problem(), times)
-        path = self._analog().path(times.tolist()) if self._intensity else [None] * len(times)
-        return ops.stack(
-            [self._output(filters[k], path[k], float(t))[0] for k, t in enumerate(times)]
-        ), exists
+        noises: list[Any] = [None] * len(times)
+        if self._intensity:
+            analog = self._analog()
+            path = analog.path(times.tolist())
+            noises = [(path[k], analog.variance(t)) for k, t in enumerate(times.tolist())]
+        return ops.stack([self._output(filters[k], x)[0] for k, x in enumerate(noises)]), exists
 
 
 class SaturatingHardware(_Hardware):
-    """A saturating flow has no closed form in time, so the exact solver takes fine RK4 steps."""
+    """A circuit whose state saturates. Its flow has no closed form, and takes fine RK4 steps."""
 
-    def __init__(self, *common: Any, limit: Tensor, outermost: Tensor, max_iter: int) -> None:
-        """`outermost` is the constellation's largest coordinate."""
-        super().__init__(*common)
-        self._limit, self._outermost, self._max_iter = limit, outermost, max_iter
+    def __init__(self, system: System, setup: Setup) -> None:
+        if system.prior is not None:
+            raise ValueError(
+                "`prior` cannot be used with a `circuit` that has `saturation`: its state "
+                "is then no symbol, but its deviation from the prior. Leave one of them out."
+            )
+        super().__init__(system, setup)
+        given, alphabet, self._max_iter = setup.circuit.saturation, setup.alphabet, setup.max_iter
+        number = None if isinstance(given, str) else ops.constant(given, system.noise.dtype)
+        # The constellation's largest coordinate, which is also the limit unless that is a number.
+        self._outermost: Tensor = number if alphabet is None else ops.max(ops.abs(alphabet.values))
+        self._limit: Tensor = self._outermost if number is None else number
 
     def _stepped(self, intensity: float) -> SteppedFlow:
         solver, exact = self._solver, isinstance(self._solver, ExactFlow)
@@ -138,43 +152,33 @@ class SaturatingHardware(_Hardware):
         bits = self._circuit.output_bits
         return x if bits is None else rounded(x, self._limit, bits)
 
-    def read(self) -> Readout:
-        """Whatever keeps the state from its equilibrium is measured, and counted as noise.
+    def read(self) -> Detection:
+        """The circuit's output, whose distance from the equilibrium is counted as noise.
 
-        An unstable loop has none, and is measured against that of the exact matrix.
+        An unstable loop has no equilibrium, and is measured against that of the exact matrix.
         """
         system, dtype = self._system, self._system.gram.dtype
-        parts = (
-            real_matrix(self._loop(self._settling).dense()),
-            real_rows(system.matched),
-            self._limit,
-        )
+        matrix = real_matrix(self._loop(self._settling).dense())
+        parts = matrix, real_rows(system.matched), self._limit
         box = boxes.Box(*(ops.cast(x, ops.float64) for x in parts))
         side, found = boxes.saturated_sides(box, _MAX_EXCHANGES)
-        settled = ops.cast(
-            complex_rows(ops.clip(boxes.solution(box, side), -box.limit, box.limit)), dtype
-        )
-        solution = Solution(
-            settled, ops.zeros_like(self._stable, ops.int32), found, system.all_true
-        )
+        inside = ops.clip(boxes.solution(box, side), -box.limit, box.limit)
+        settled = ops.cast(complex_rows(inside), dtype)
+        none = ops.zeros_like(self._stable, ops.int32)
+        solution = Solution(settled, none, found, system.all_true)
         if not self._settles or isinstance(self._solver, SteppedFlow):
             stepped = self._stepped(0.0 if self._settles else self._intensity)
             solution = stepped.solve(for_vectors(stepped.matrix(system), system.matched))
             near = ops.max(ops.abs(solution.x - settled), -1) < 1e-3 * self._limit
-            solution = solution._replace(
-                converged=solution.converged[:, None] if self._settles else near
-            )
+            converged = solution.converged[:, None] if self._settles else near
+            solution = solution._replace(converged=converged)
         x = solution.x
         if self._settles:
             if self._intensity:
                 intensity = self._intensity / ops.cast(system.scale, ops.float64)
                 start = ops.cast(real_rows(x), ops.float64)
-                x = ops.cast(
-                    complex_rows(
-                        boxes.with_analog_noise(box, start, intensity, self._draw, self._max_iter)
-                    ),
-                    dtype,
-                )
+                noisy = boxes.with_analog_noise(box, start, intensity, self._draw, self._max_iter)
+                x = ops.cast(complex_rows(noisy), dtype)
             x = ops.straight_through(x, settled)
         x = self._converted(x)
 
@@ -188,13 +192,17 @@ class SaturatingHardware(_Hardware):
         stable, active = self._stable[:, None, None], self._active[:, None]
         most = 1 / negligible(no_eff)
         x_hat = ops.where(active, ops.where(stable, x_hat, x), ops.zeros_like(x))
-        return self._readout(
-            solution._replace(x=x), x_hat, ops.where(active, ops.minimum(no_eff, most), most)
-        )
+        no_eff = ops.where(active, ops.minimum(no_eff, most), most)
+        return self._readout(solution._replace(x=x), x_hat, no_eff)
 
     def at_times(self, times: np.ndarray) -> tuple[Tensor, Tensor]:
         stepped, system = self._stepped(self._intensity), self._system
-        states, exists = stepped.at_times(
-            for_vectors(stepped.matrix(system), system.matched), times
-        )
+        problem = for_vectors(stepped.matrix(system), system.matched)
+        states, exists = stepped.at_times(problem, times)
         return self._converted(states), exists
+
+
+def hardware(system: System, setup: Setup) -> LinearHardware | SaturatingHardware:
+    """The simulation that suits the circuit."""
+    kind = LinearHardware if setup.circuit.saturation is None else SaturatingHardware
+    return kind(system, setup)

@@ -13,7 +13,7 @@ from .storage import Stored
 
 
 def unbiased(stored: Stored, box: Box, side: Tensor, mismatch: Tensor) -> tuple[Tensor, Tensor]:
-    """x_hat and no_eff, [C, K, n]. A saturated coordinate is `mismatch` from its symbol's."""
+    """The estimate x_hat and its no_eff [C, K, n]. A saturated coordinate is `mismatch` off."""
     gram, signal, noise = (
         ops.cast(real_matrix(x), side.dtype)[:, None]
         for x in (stored.system.gram, stored.signal, stored.noise)

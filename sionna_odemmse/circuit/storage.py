@@ -8,11 +8,11 @@ import numpy as np
 from ..backend import ops
 from ..backend.ops import Tensor
 from ..core.system import Draw, System, negligible
-from . import CONVERTER_RANGE, Circuit, step
+from . import CONVERTER_RANGE, AnyCircuit, Circuit, OpticalCircuit, is_random, mesh, optics, step
 
 
 class Stored(NamedTuple):
-    """The circuit's b̂ is `signal`·s plus noise of the covariance `noise`, both [C, n, n]."""
+    """What a circuit holds. Its b̂ is `signal`·s plus noise of the covariance `noise` [C, n, n]."""
 
     system: System  # with Ĝ and b̂
     signal: Tensor
@@ -20,14 +20,14 @@ class Stored(NamedTuple):
 
 
 def rounded(z: Tensor, full_scale: Tensor, bits: int) -> Tensor:
-    """Each part at the nearest level within the full scale. Gradients pass straight through."""
+    """Round each part to a level within the full scale. Gradients pass straight through."""
     size = step(full_scale, bits) + negligible(full_scale) ** 2
     parts = (ops.clip(x, -full_scale, full_scale) for x in (ops.real(z), ops.imag(z)))
     return ops.straight_through(ops.complex(*(size * ops.round(x / size) for x in parts)), z)
 
 
 def converter_range(power: Tensor) -> Tensor:
-    """[..., 1], for signals of the powers [..., size]."""
+    """A converter's full scale [..., 1], for signals of the powers [..., size]."""
     strongest = ops.max(power, -1, keepdims=True)
     return CONVERTER_RANGE * ops.sqrt(strongest / 2 + negligible(power) ** 2)
 
@@ -49,7 +49,7 @@ def _programmed(matrix: Tensor, circuit: Circuit, draw: Draw) -> Tensor:
 
 
 def _converted(rows: Tensor, power: Tensor, bits: int | None) -> tuple[Tensor, Tensor]:
-    """Rows [C, K, size] after the input converter, and the variance [C, 1, 1] that it adds."""
+    """The rows [C, K, size] after the input converter, and the variance [C, 1, 1] that it adds."""
     full_scale = converter_range(power)[:, None]
     if bits is None:
         return rows, ops.zeros_like(full_scale)
@@ -57,18 +57,35 @@ def _converted(rows: Tensor, power: Tensor, bits: int | None) -> tuple[Tensor, T
 
 
 def with_gram(system: System, gram: Tensor) -> System:
-    others = 1 - ops.eye(system.streams, dtype=system.power.dtype)
-    power, coupling = ops.real(ops.diagonal(gram)), ops.abs2(gram) * others
-    return replace(system, gram=gram, power=power, coupling=coupling)
+    return replace(system, gram=gram, power=ops.real(ops.diagonal(gram)))
 
 
-def store(system: System, circuit: Circuit, draw: Draw) -> Stored:
-    sigma2, n = system.noise[:, None], system.streams
-    if circuit.stores == "gram":
-        # One device holds an entry and its mirror image, and the diagonal has no imaginary part.
-        upper = ops.constant(np.triu(np.ones((n, n))) - np.eye(n) / 2, system.gram.dtype)
-        half = _programmed(system.gram, circuit, draw) * upper
-        gram, signal = half + ops.adjoint(half), system.gram
+def _on_meshes(gram: Tensor, circuit: OpticalCircuit, draw: Draw) -> Tensor:
+    """The meshes' product, with the gradient of G.
+
+    It is found in double precision, or its rounding would drown a weak stream.
+    """
+    (channels, n, _), wide = ops.dims(gram), ops.COMPLEX["double"]
+    shape = [channels, 4, mesh.count(n)]
+    draws = draw("mesh_draws", shape) if is_random(circuit) else ops.zeros(shape, wide)
+    held = optics.stored_gram(ops, ops.eigh(ops.cast(gram, wide)), circuit, ops.cast(draws, wide))
+    return ops.straight_through(ops.cast(held, gram.dtype), gram)
+
+
+def _held_gram(gram: Tensor, circuit: AnyCircuit, draw: Draw) -> Tensor:
+    if isinstance(circuit, OpticalCircuit):
+        return _on_meshes(gram, circuit, draw)
+    # One device holds an entry and its mirror image, and the diagonal has no imaginary part.
+    n = gram.shape[-1]
+    upper = ops.constant(np.triu(np.ones((n, n))) - np.eye(n) / 2, gram.dtype)
+    half = _programmed(gram, circuit, draw) * upper
+    return half + ops.adjoint(half)
+
+
+def store(system: System, circuit: AnyCircuit, draw: Draw) -> Stored:
+    sigma2, n, crossbar = system.noise[:, None], system.streams, isinstance(circuit, Circuit)
+    if not isinstance(circuit, Circuit) or circuit.stores == "gram":
+        gram, signal = _held_gram(system.gram, circuit, draw), system.gram
         power = ops.sum(ops.abs2(signal), -1) + sigma2 * system.power
         matched, added = _converted(system.matched, power, circuit.input_bits)
         identity = ops.eye(n, dtype=signal.dtype)
@@ -80,5 +97,6 @@ def store(system: System, circuit: Circuit, draw: Draw) -> Stored:
         y, added = _converted(y, ops.sum(ops.abs2(h), -1) + sigma2, circuit.input_bits)
         gram, signal = ops.gram(held), ops.matmul(held, h, adjoint_a=True)
         matched, noise = ops.matmul(y, ops.conj(held)), ops.times(gram, sigma2[..., None] + added)
-    stored = replace(with_gram(system, gram), matched=matched, definite=circuit.stores != "gram")
+    stored, definite = with_gram(system, gram), circuit.stores == "channel"
+    stored = replace(stored, matched=matched, hermitian=crossbar, definite=definite)
     return Stored(stored, signal, noise)

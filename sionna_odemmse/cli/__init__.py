@@ -7,15 +7,21 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from .. import __version__
-from ..sweeps.options import flag
-from ..sweeps.settings import OPTIONS
-from ..sweeps.stalls import ClusterError
-from . import reproduce, sweep
+from ..links import synonyms
+from ..sweeps.running.stalls import ClusterError
+from ..sweeps.setup.options import flag
+from ..sweeps.setup.settings import OPTIONS
+from . import encoding, reproduce, sweep
 
 PROGRAM = "sionna-odemmse"
+_COMMANDS = {
+    "sweep": (sweep, "measure the error rates of several detectors on the same samples"),
+    "reproduce": (reproduce, "regenerate the paper's experiments, each as a plot and a CSV file"),
+}
 # What a message's `name` is called here.
 _FLAGS = {
     **{x.name: flag(x) for x in OPTIONS},
+    "channel_file": "--channel-file",
     "key": "--key",
     "axes": "--axes",
     "target": "--target-rate",
@@ -31,17 +37,24 @@ def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog=PROGRAM, description="MIMO detectors for Sionna.", allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"{PROGRAM} {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
-    for name, command, text in (
-        ("sweep", sweep, "measure the error rates of several detectors on the same samples"),
-        (
-            "reproduce",
-            reproduce,
-            "regenerate the paper's experiments, each as a plot and a CSV file",
-        ),
-    ):
+    for name, (command, text) in _COMMANDS.items():
         own = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
         command.add_arguments(own)
     return parser
+
+
+def _parse(words: Sequence[str]) -> argparse.Namespace:
+    options, unknown = _parser().parse_known_args(words)
+    if unknown:
+        flags = [x for x in unknown if x.startswith("--") and options.command == "sweep"]
+        names = (x[2:].partition("=")[0].replace("-", "_") for x in flags)
+        hints = "".join(dict.fromkeys(synonyms.hint(name, _FLAGS) for name in names))
+        hints = re.sub(r"'(\w+)'", r"`\1`", hints)  # so that a suggested name becomes a flag
+        raise ValueError(
+            f"unrecognized arguments: {' '.join(unknown)}.{hints} See {PROGRAM} {options.command} "
+            "--help."
+        )
+    return options
 
 
 def _fail(message: str, status: int) -> int:
@@ -51,13 +64,14 @@ def _fail(message: str, status: int) -> int:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    encoding.spell_out_missing_characters()
     # argparse takes "-10:0:2" or "-1e1" for a flag, unless it starts with something else.
     words = sys.argv[1:] if arguments is None else arguments
     words = [f" {word}" if re.fullmatch(r"-[\d.][\d.:eE+-]*", word) else word for word in words]
     again = " The same command resumes the sweep." * (words[:1] == ["sweep"])
     try:
-        options = _parser().parse_args(words)
-        (sweep if options.command == "sweep" else reproduce).run(options)
+        options = _parse(words)
+        _COMMANDS[options.command][0].run(options)
     except (ValueError, ImportError) as error:
         return _fail(f"error: {error}", 2)
     except sweep.ExportError as error:

@@ -8,31 +8,30 @@ from typing import Any
 
 from ..backend import startup
 from ..links.files import load_channels
-from ..sweeps import folders, memory, runner
-from ..sweeps.options import described, flag
-from ..sweeps.settings import OPTIONS
+from ..sweeps import runner
+from ..sweeps.running import memory
+from ..sweeps.setup.options import described, flag
+from ..sweeps.setup.settings import OPTIONS
+from ..sweeps.storage import folders
 from ..utils import checks
 
 
 class ExportError(Exception):
-    """The table is shown, but a file could not be written."""
+    """The failure to write a result's file, after its table was shown."""
 
 
 def add_arguments(sweep: argparse.ArgumentParser) -> None:
     for field in OPTIONS:
         about = field.metadata
-        shared: dict[str, Any] = {"dest": field.name, "default": field.default}
+        how: dict[str, Any] = {"help": described(field)}
         if field.name == "progress":
-            sweep.add_argument(flag(field), action="store_false", help="show no progress", **shared)
+            how = {"action": "store_false", "help": "show no progress"}
         elif about["read"] is bool:
-            sweep.add_argument(
-                flag(field), action=argparse.BooleanOptionalAction, help=described(field), **shared
-            )
+            how["action"] = argparse.BooleanOptionalAction
         else:
-            shared |= {"type": about["read"], "nargs": "+" if about.get("many") else None}
-            sweep.add_argument(
-                flag(field), metavar=about["metavar"], help=described(field), **shared
-            )
+            nargs = "+" if about.get("many") else None
+            how |= {"type": about["read"], "metavar": about["metavar"], "nargs": nargs}
+        sweep.add_argument(flag(field), dest=field.name, default=field.default, **how)
     sweep.add_argument(
         "--channel-file", metavar="FILE", help="your own channels: .npy, .npz, HDF5 or MATLAB"
     )
@@ -71,6 +70,7 @@ def run(options: argparse.Namespace) -> None:
             raise ValueError(error) from error
     study, running = runner.prepared(**values)
     folder = running.out or folders.default_folder(study, Path("sweep-results"))
+    disabled = logging.root.manager.disable
     if running.scheduler is None:
         memory.check_fits(study.settings)
         startup.start_quietly()
@@ -79,7 +79,7 @@ def run(options: argparse.Namespace) -> None:
     try:
         result, problems = runner.run(study, dataclasses.replace(running, out=folder))
     finally:
-        logging.disable(logging.NOTSET)
+        logging.disable(disabled)
     print(f"\n{result.table(options.target_rate)}\n", flush=True)
     if problems:
         raise ExportError(" ".join(problems))

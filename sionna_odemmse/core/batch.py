@@ -10,10 +10,12 @@ Shape = list[Any]  # Python integers, and scalar tensors for dynamic dimensions
 
 
 def _is_one(size: Any) -> bool:
+    """Whether a dimension is known to be 1 before a graph runs."""
     return isinstance(size, int) and size == 1
 
 
 def _pad(shape: Shape, rank: int) -> Shape:
+    """The shape with leading ones, up to this rank."""
     return [1] * (rank - len(shape)) + shape
 
 
@@ -37,7 +39,7 @@ def batch_of(x: Tensor, core_rank: int) -> Shape:
 
 
 class Layout:
-    """Arranges a batch as C channels with K vectors each.
+    """The arrangement of a batch as C channels with K vectors each.
 
     The axes on which the channel has size 1 go into K, and all others into C.
     """
@@ -51,18 +53,18 @@ class Layout:
         self.vectors = math.prod(size for s, size in zip(shared, self.shape, strict=True) if s)
 
     def fold_channels(self, x: Tensor, core_rank: int) -> Tensor:
-        """[..., *core] → [C, *core]."""
+        """Fold a tensor of the channels from [..., *core] to [C, *core]."""
         core = ops.dims(x)[len(x.shape) - core_rank :]
         return ops.reshape(_expand(x, self.channel_shape + core), [self.channels, *core])
 
     def fold(self, x: Tensor) -> Tensor:
-        """[..., size] → [C, K, size]."""
+        """Fold a tensor of the vectors from [..., size] to [C, K, size]."""
         size = x.shape[-1]
         x = _permute(_expand(x, [*self.shape, size]), self._order)
         return ops.reshape(x, [self.channels, self.vectors, size])
 
     def unfold(self, x: Tensor) -> Tensor:
-        """[C, K or 1, *core] → [..., *core]."""
+        """Restore the caller's batch shape, from [C, K or 1, *core] to [..., *core]."""
         core = ops.dims(x)[2:]
         x = _expand(x, [self.channels, self.vectors, *core])
         x = ops.reshape(x, [self.shape[axis] for axis in self._order] + core)
@@ -70,11 +72,13 @@ class Layout:
 
 
 def _expand(x: Tensor, shape: Shape) -> Tensor:
+    """Broadcast x to a shape, unless it is known to have that shape."""
     static = [size if isinstance(size, int) else -1 for size in shape]
     return x if list(x.shape) == static else ops.broadcast_to(x, shape)
 
 
 def _permute(x: Tensor, order: list[int]) -> Tensor:
+    """Put the leading axes of x in this order."""
     if order == sorted(order):
         return x
     return ops.transpose(x, order + list(range(len(order), len(x.shape))))

@@ -1,4 +1,4 @@
-"""Products with a Hermitian matrix in real arithmetic, the inner loop of the iterations.
+"""Products with a matrix in real arithmetic, the inner loop of the iterations.
 
 A complex row of n entries is packed as the 2n reals [real, imag]. All step weights are real, and
 real products and sums vectorise several times better than complex ones.
@@ -15,21 +15,24 @@ _MAX_FULL = 16
 
 
 def pack(rows: Tensor) -> Tensor:
+    """Complex rows [..., n] as real ones [..., 2n], with the real parts first."""
     return ops.concat([ops.real(rows), ops.imag(rows)], -1)
 
 
 def unpack(rows: Tensor) -> Tensor:
+    """The complex rows [..., n] that `pack` made these real ones of."""
     n = rows.shape[-1] // 2
     return ops.complex(rows[..., :n], rows[..., n:])
 
 
 class Operator(NamedTuple):
-    """A Hermitian [C, n, n] that multiplies packed rows [C, K, 2n]."""
+    """A matrix [C, n, n] that multiplies packed rows [C, K, 2n]."""
 
     form: Tensor
 
     @classmethod
     def of(cls, real: Tensor, imag: Tensor) -> "Operator":
+        """The operator whose adjoint has these parts, as a Hermitian matrix itself has."""
         left = ops.concat([real, imag], -2)
         if real.shape[-1] > _MAX_FULL:
             return cls(left)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from ..backend import ops
 from ..backend.ops import Tensor
+from .system import System, negligible
 
 
 class Response(NamedTuple):
@@ -22,11 +23,43 @@ class Spectrum:
     its own, by the Daleckii–Krein formula.
     """
 
-    def __init__(self, matrix: Tensor, definite: bool = True) -> None:
-        self._matrix = matrix
-        values, self._vectors = ops.eigh(matrix)
+    def __init__(self, matrix: Tensor, definite: bool = True, graded: Tensor | None = None) -> None:
+        """Decompose a matrix, whose eigenvalues are kept from falling below 0 if it is `definite`.
+
+        If any matrix is `graded` [C], the batch takes double precision, which its small eigenvalues
+        need.
+        """
+        self._matrix, self._graded = matrix, graded
+        fixed = ops.stop_gradient(matrix)
+
+        def in_double() -> tuple[Tensor, Tensor]:
+            values, vectors = ops.eigh(ops.cast(fixed, ops.COMPLEX["double"]))
+            return ops.cast(values, ops.real_dtype(fixed.dtype)), ops.cast(vectors, fixed.dtype)
+
+        if graded is None or not ops.is_single(matrix):
+            values, self._vectors = ops.eigh(fixed)
+        else:
+            values, self._vectors = ops.rarely(graded, in_double, lambda: ops.eigh(fixed))
         self.values = ops.maximum(values, 0) if definite else values
         self._weights = ops.abs2(self._vectors)
+
+    @classmethod
+    def of_gram(cls, system: System) -> "Spectrum":
+        """The spectrum of a system's G."""
+        return cls(system.gram, system.definite, system.graded)
+
+    def uncertainty(self, rounding: float) -> Tensor:
+        """The distance [C, n] by which rounding can have moved each eigenvalue.
+
+        If G is graded, that depends on the streams that the mode is made of, and else on the
+        strongest of all.
+        """
+        power = ops.maximum(ops.stop_gradient(ops.real(ops.diagonal(self._matrix))), 0)
+        level = ops.max(power, -1, keepdims=True) + ops.zeros_like(power)
+        if self._graded is not None:
+            own = ops.sum(self._weights * power[..., None], 1)
+            level = ops.where(self._graded[:, None], own, level)
+        return (rounding * level + negligible(level)) * ops.maximum(self.values[:, -1:] / 4, 1)
 
     def response(self, function: Callable[[Tensor], Tensor]) -> Response:
         """Evaluate an elementwise function of the eigenvalues [C, n], the same for every row."""
@@ -34,13 +67,13 @@ class Spectrum:
         return Response(value[:, None, :], slope[:, None, :])
 
     def filters(self, ridge: Tensor) -> tuple[Response, Response]:
-        """1/(λ + ρ) and λ/(λ + ρ), for a ρ [C, K, 1] that may differ between rows."""
+        """The responses 1/(λ + ρ) and λ/(λ + ρ), for a ridge ρ [C, K, n or 1]."""
         inverse = 1 / (self.values[:, None, :] + ridge)
         passed = self.values[:, None, :] * inverse
         return Response(inverse, -(inverse**2)), Response(passed, ridge * inverse**2)
 
     def apply(self, f: Response, rows: Tensor) -> Tensor:
-        """f(G)·row for each of the rows [C, K, n]."""
+        """The product f(G)·row for each of the rows [C, K, n]."""
         modes = self._to_modes(rows)
 
         def pull_back(up: Tensor) -> list[Tensor]:
@@ -66,9 +99,11 @@ class Spectrum:
         return ops.with_gradient(result, [self._matrix, f.value], pull_back)
 
     def _to_modes(self, rows: Tensor) -> Tensor:
+        """The coordinates Uᴴ·row of each row in the basis of eigenvectors."""
         return ops.conj(ops.matmul(ops.conj(rows), self._vectors))
 
     def _from_modes(self, modes: Tensor) -> Tensor:
+        """The rows U·modes that have these coordinates in the basis of eigenvectors."""
         return ops.matmul(modes, self._vectors, transpose_b=True)
 
     def _pull_back(self, f: Response, up: Tensor) -> list[Tensor]:
@@ -76,8 +111,12 @@ class Spectrum:
         left, right = self.values[:, None, :, None], self.values[:, None, None, :]
         eps = ops.epsilon(up)
         # Below this gap the difference quotient loses more to rounding than the slope is off.
-        apart = ops.abs(left - right) > eps ** (1 / 3) * ops.abs(left + right) + 10 * eps
-        quotient = (f.value[..., None] - f.value[..., None, :]) / ops.keep(apart, left - right, 1)
+        gap, change = ops.abs(left - right), f.value[..., None] - f.value[..., None, :]
+        least = eps ** (1 / 3) * ops.abs(left + right)
+        # Beside a strong stream, the weak ones' gaps are all tiny, and f shows which of them count.
+        steep = ops.abs(change) > eps ** (1 / 3) * ops.abs(f.value[..., None])
+        apart = (gap > least + 10 * eps) | ((gap > least) & steep)
+        quotient = change / ops.where(apart, left - right, 1)
         divided = ops.where(apart, quotient, (f.slope[..., None] + f.slope[..., None, :]) / 2)
         inner = ops.matmul(self._vectors, ops.sum(ops.times(up, divided), 1))
         return [ops.matmul(inner, self._vectors, adjoint_b=True), ops.real(ops.diagonal(up))]

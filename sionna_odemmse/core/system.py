@@ -1,16 +1,19 @@
-"""From (y, h, noise) to the normal equations G = HᴴH, b = Hᴴy."""
+"""The normal equations G = HᴴH and b = Hᴴy of a call's y, h and noise."""
 
+import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 from ..backend import ops
 from ..backend.ops import Tensor
 from ..utils import numerics
-from .alphabet import Prior
+from .alphabet import Alphabet, Prior
 from .batch import Layout, batch_of, broadcast
-from .noise import whiten
+from .noise import limit_quiet_antennas, whiten
 
 Draw = Callable[[str, list], Tensor]  # what they are for, and a shape → samples of CN(0, 1)
+_OF_CHANNEL = ("gram", "power", "noise", "scale", "channel", "singular_noise", "reference_power")
 
 
 @dataclass(frozen=True)
@@ -24,18 +27,19 @@ class System:
 
     gram: Tensor  # [C, n, n]
     power: Tensor  # [C, n], the diagonal of gram
-    coupling: Tensor  # [C, n, n], |gram|² with a zero diagonal
     matched: Tensor  # [C, K, n], b
-    energy: Tensor  # [C, K], ‖y‖²
     noise: Tensor  # [C], σ²
     scale: Tensor  # [C]
     valid: Tensor  # [C, K]
     layout: Layout
     channel: Tensor  # [C, m, n], the whitened H, not divided by anything
     received: Tensor  # [C, K, m], the whitened y, likewise
+    singular_noise: Tensor  # [C]: whether rounding hides the noise beside an interferer
     definite: bool = True  # whether G is sure to have no negative eigenvalue
+    hermitian: bool = True  # which G is not, once meshes of interferometers hold it
     prior: Prior | None = None  # [C, K, n, ...]
     centred: bool = False
+    reference_power: Tensor = None  # [C], only for a nonlinear detector; see `precision`
     extras: Mapping[str, Tensor] = field(default_factory=dict)  # a layer's weights or random draws
 
     @property
@@ -48,33 +52,93 @@ class System:
 
     @property
     def all_true(self) -> Tensor:
-        """[C]: True for every channel."""
+        """A mask [C] that is True for every channel."""
         return ops.ones_like(self.scale, ops.boolean)
 
-    @property
+    @ops.remembered
     def active(self) -> Tensor:
-        """[C, n]: the streams that arrive at the receiver at all. The others are silent."""
-        return self.power > negligible(self.power)
+        """A mask [C, n] of the streams that arrive at the receiver. The others are silent."""
+        return ops.usual(self.power > negligible(self.power))
+
+    @ops.remembered
+    def extremes(self) -> tuple[Tensor, Tensor]:
+        """The powers [C] of the weakest active stream and of the strongest."""
+        power = ops.stop_gradient(self.power)
+        strongest, weakest = ops.max(power, -1), ops.min(ops.keep(self.active, power, math.inf), -1)
+        return ops.minimum(weakest, strongest), strongest
+
+    @ops.remembered
+    def graded(self) -> Tensor:
+        """Whether the powers lie so far apart that the strongest's rounding harms a stream, [C]."""
+        (weakest, strongest), factor = self.extremes, numerics.GRADED
+        return (strongest > factor * weakest) & (factor * self.rounding * strongest > self.noise)
+
+    @property
+    def coupling(self) -> Tensor:
+        """The squared magnitudes [C, n, n] of G, with a zero diagonal."""
+        return ops.abs2(self.gram) * ops.off_diagonal(self.streams, self.power.dtype)
 
     @property
     def rounding(self) -> float:
-        """How far rounding can move an eigenvalue of G once its diagonal is scaled to 1."""
+        """The most that rounding moves an eigenvalue of G, once its diagonal is scaled to 1."""
         return numerics.rounding(ops.epsilon(self.gram), self.streams, self.antennas)
 
-    def residual(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Hᴴ(y − Hx) and ‖y − Hx‖² [C, K]."""
-        gradient = self.matched - ops.matmul(x, self.gram, transpose_b=True)
-        explained = ops.sum(ops.real(ops.conj(x) * (self.matched + gradient)), -1)
-        return gradient, self.energy - explained
+    def prior_or_uniform(self, alphabet: Alphabet) -> Prior:
+        """The call's prior, or else the one [C, 1, n, ...] of equally likely points."""
+        if self.prior is not None:
+            return self.prior
+        return alphabet.prior(ops.stack([ops.zeros_like(self.power[:, None])] * alphabet.bits, -1))
 
-    def loading(self, eta: Tensor) -> Tensor:
-        """[C, n]: η [C] for each stream, raised where G + ηI could round to a singular matrix."""
-        return raised(eta[:, None], self.rounding * self.power + negligible(eta))
+    def gradient(self, x: Tensor) -> Tensor:
+        """The matched filter's output Hᴴ(y − Hx) [C, K, n] for the residual of an estimate x."""
+        return self.matched - ops.matmul(x, self.gram, transpose_b=True)
+
+    def misfit(self, x: Tensor) -> Tensor:
+        """The squared residual ‖y − Hx‖² [C, K] of an estimate x.
+
+        It is found from y and H. From G and b, it would cancel to nothing beside a strong stream.
+        """
+        residual = self.received - ops.matmul(x, self.channel, transpose_b=True)
+        return ops.sum(ops.abs2(residual), -1) / self.scale[:, None]
+
+    def vectors(self, numbers: Tensor) -> "System":
+        """The system of the vectors with these numbers c·K + k, each on a channel of its own."""
+        channels, count = ops.dims(self.valid)
+
+        def of_channel(x: Tensor) -> Tensor:
+            return ops.gather(x, numbers // count)
+
+        def of_vector(x: Tensor) -> Tensor:
+            return ops.gather(ops.reshape(x, [channels * count, 1, *x.shape[2:]]), numbers)
+
+        return replace(
+            self,
+            **{name: of_channel(getattr(self, name)) for name in _OF_CHANNEL},
+            **{name: of_vector(getattr(self, name)) for name in ("matched", "valid", "received")},
+            prior=None if self.prior is None else Prior(*map(of_vector, self.prior)),
+            layout=Layout(ops.dims(numbers), []),
+        )
+
+
+class Detection(NamedTuple):
+    """What a detector finds. An axis of size 1 stands for all K vectors of a channel."""
+
+    x_hat: Tensor  # [C, K, n]
+    no_eff: Tensor  # [C, K or 1, n]
+    estimate: Tensor  # [C, K, n], biased
+    iterations: Tensor  # [C, K or 1]
+    converged: Tensor  # [C, K or 1]
+    stable: Tensor  # [C]
+    logits: Tensor | None = None  # [C, K, n, groups, size], where x_hat and no_eff do not say all
 
 
 def raised(eta: Tensor, floor: Tensor) -> Tensor:
-    """η, kept above a floor that only guards against rounding, and so has no say in a gradient."""
-    return ops.straight_through(ops.maximum(eta, floor), eta)
+    """The larger of η and a floor, with the gradient of η.
+
+    The floor only guards against rounding, and so has no say in a gradient.
+    """
+    larger = ops.stop_gradient(ops.maximum(eta, floor))
+    return ops.straight_through(larger, eta) if ops.differentiated([eta]) else larger
 
 
 def negligible(like: Tensor) -> float:
@@ -84,29 +148,32 @@ def negligible(like: Tensor) -> float:
 
 def normal_equations(y: Tensor, h: Tensor, noise: Tensor) -> System:
     """Whiten and correlate y [..., m] and h [..., m, n], whose batch shapes broadcast."""
-    y, h, variance = whiten(y, h, noise)
+    y, h, variance, diagonal, singular = whiten(y, h, noise)
     layout = Layout(broadcast(batch_of(h, 2), batch_of(variance, 0)), batch_of(y, 1))
     y, h, variance = layout.fold(y), layout.fold_channels(h, 2), layout.fold_channels(variance, 0)
+    if diagonal is None:
+        singular = ops.zeros_like(variance, ops.boolean)
+    else:
+        y, h = limit_quiet_antennas(y, h, variance, layout.fold_channels(diagonal, 1))
+        singular = layout.fold_channels(singular, 0)
     gram, matched = ops.gram(h), ops.conj(ops.matmul(ops.conj(y), h))
     power, energy = ops.real(ops.diagonal(gram)), ops.sum(ops.abs2(y), -1)
-    finite = ops.is_finite(ops.sum(power, -1) + variance)
-    valid = finite[:, None] & ops.is_finite(energy)
+    finite = ops.usual(ops.is_finite(ops.sum(power, -1) + variance))
+    valid = ops.usual(finite[:, None] & ops.is_finite(energy))
     power, variance = ops.keep(finite, power), ops.keep(finite, variance, 1)
     scale = ops.stop_gradient(ops.maximum(ops.max(power, -1), variance))
-    scale = ops.keep(ops.is_finite(1 / scale), scale, 1)
-
-    inverse = 1 / scale[:, None, None]
-    gram = ops.times(ops.keep(finite, gram), inverse)
+    inverse = ops.reciprocal(scale)
+    usable = ops.usual(inverse < math.inf)
+    scale, inverse = ops.keep(usable, scale, 1), ops.keep(usable, inverse, 1)[:, None, None]
     return System(
-        gram=gram,
-        coupling=ops.abs2(gram) * (1 - ops.eye(h.shape[-1], dtype=power.dtype)),
+        gram=ops.times(ops.keep(finite, gram), inverse),
         power=power / scale[:, None],
         matched=ops.times(ops.keep(valid, matched), inverse),
-        energy=ops.keep(valid, energy) / scale[:, None],
         noise=variance / scale,
         scale=scale,
         valid=valid,
         layout=layout,
         channel=ops.keep(finite, h),
         received=ops.keep(valid, y),
+        singular_noise=singular,
     )

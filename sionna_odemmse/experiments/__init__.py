@@ -1,4 +1,4 @@
-"""The paper's numerical experiments, and one beyond it. Listing them loads nothing heavy."""
+"""The paper's numerical experiments, and two beyond it. Listing them loads nothing heavy."""
 
 import importlib
 from pathlib import Path
@@ -21,10 +21,19 @@ CATALOGUE = {
     "euler-step": Entry("continuous", "euler_step", "the step size of Euler's method"),
     "oamp": Entry("nonlinear", "oamp", "RKCD against OAMP and a trained OAMP-Net2 at (16, 32)"),
     "hardware": Entry("hardware", "hardware", "beyond the paper: how good the circuit must be"),
+    "optics": Entry("optics", "optics", "beyond the paper: how good the interferometers must be"),
 }
+ROUND_TRIP_NS = 1.0  # an assumption: light takes as long for about 7 cm of a silicon waveguide
 
 
-def reproduce(name: str, folder: Path, full: bool, seed: int, progress: bool) -> list[str]:
+def reproduce(
+    name: str,
+    folder: Path,
+    full: bool,
+    seed: int,
+    progress: bool,
+    round_trip_ns: float = ROUND_TRIP_NS,
+) -> list[str]:
     """Write NAME.png and NAME.csv, and return the findings as lines of text."""
     from ..utils.figures import save
     from ..utils.files import csv_bytes, write_atomically
@@ -32,7 +41,7 @@ def reproduce(name: str, folder: Path, full: bool, seed: int, progress: bool) ->
 
     entry = CATALOGUE[name]
     experiment = getattr(importlib.import_module(f".{entry.module}", __name__), entry.function)
-    figure, rows, findings = experiment(Run(name, full, seed, progress))
+    figure, rows, findings = experiment(Run(name, full, seed, progress, round_trip_ns))
     save(figure, folder / f"{name}.png")
     write_atomically(folder / f"{name}.csv", csv_bytes(rows))
     return list(findings)

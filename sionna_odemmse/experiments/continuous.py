@@ -1,4 +1,4 @@
-"""The flows against their formulas, on one 8 × 8 channel."""
+"""The experiments that compare the flows with their formulas, on one 8 × 8 channel."""
 
 from functools import partial
 from typing import Any
@@ -79,10 +79,8 @@ def euler_step(run: Run) -> Outcome:
     rows, findings = [], []
     for index, step in enumerate(steps):
         counts = np.round(_TIMES / step).astype(int)
-        exact, mse = (
-            theory.euler_mse(h, _NO, counts[-1], step, _ETA)[counts],
-            measured[str(step)].mse,
-        )
+        exact = theory.euler_mse(h, _NO, counts[-1], step, _ETA)[counts]
+        mse = measured[str(step)].mse
         style: dict[str, Any] = nested_style(index + 1, 4) | {"markevery": 4}
         left.plot(_TIMES, mse, label=f"layer, δ = {step}", **style)
         right.plot(_TIMES, 100 * (exact / flow - 1), color=style["color"], label=f"δ = {step}")

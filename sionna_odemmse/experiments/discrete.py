@@ -1,4 +1,4 @@
-"""The discrete-time detectors, iteration by iteration."""
+"""The experiments that follow the discrete-time detectors, iteration by iteration."""
 
 from functools import partial
 from typing import Any, NamedTuple

@@ -1,16 +1,17 @@
-"""RKCD against OAMP and OAMP-Net2."""
+"""The experiment that compares RKCD with OAMP and OAMP-Net2."""
 
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from ..backend import ops
 from ..layers.oamp import OAMPDetector
 from ..layers.rkcd import RKCDDetector
 from ..utils.figures import nested_style, panels
 from . import published_oamp
 from .sampling import Errors, Outcome, Run, rows_of
-from .training import train
+from .training import qpsk_mean, train
 
 _N, _M, _STEPS = 16, 32, 10
 
@@ -24,17 +25,32 @@ def _measure(run: Run, no: float) -> dict[str, Errors]:
         x, y = run.transmit(h, no, 2, len(h))
         return x, y, h
 
-    net = OAMPDetector(num_bits_per_symbol=2, num_iter=_STEPS, learnable=True)
-    train(net, draw, no, 2000 if run.full else 400, partial(run.steps, label="training"))
+    # A network's inner iterations are not trained to be read, so each depth has its own.
+    depths = range(1, _STEPS + 1)
+    nets = [OAMPDetector(num_bits_per_symbol=2, num_iter=k, learnable=True) for k in depths]
+
+    def by_depth(y: Any, h: Any) -> Any:
+        """The estimates of all networks, after the start at 0."""
+        y, h = (ops.cast(ops.as_tensor(x), ops.COMPLEX["single"]) for x in (y, h))
+        llrs = [net(y, h, no=no) for net in nets]
+        return qpsk_mean(ops.stack([ops.zeros_like(llrs[0]), *llrs]))
+
+    weights, progress = (
+        [x for net in nets for x in net.weights],
+        partial(run.steps, label="training"),
+    )
+    train(by_depth, weights, draw, 2000 if run.full else 200, progress, as_graph=False)
     layers: dict[str, Any] = {
         # The paper's "damping constant s = 20" is read as ε = 20.
         "RKCD": RKCDDetector(
             "equalized", num_iter=_STEPS, damping=20.0, bounds="exact", precondition=False
         ),
         "OAMP, this package's": OAMPDetector(num_bits_per_symbol=2, num_iter=_STEPS),
-        "OAMP-Net2, trained": net,
     }
-    methods = {name: partial(layer.trajectory, no=no) for name, layer in layers.items()}
+    methods: dict[str, Any] = {
+        name: partial(layer.trajectory, no=no) for name, layer in layers.items()
+    }
+    methods["OAMP-Net2, trained for each depth"] = by_depth
     methods["OAMP, as published"] = partial(published_oamp.trajectory, no=no, steps=_STEPS)
     return run.measure(methods, channel, no, "QPSK", 100_000 if run.full else 10_000)
 

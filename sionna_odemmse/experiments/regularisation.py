@@ -1,4 +1,4 @@
-"""How the regularisation, constant or scheduled, trades speed against the final MSE."""
+"""The experiments on how the regularisation trades speed against the final MSE."""
 
 from functools import partial
 from typing import Any
@@ -18,7 +18,7 @@ _TABLE_I = {1: 2.8963, 10: 2.5593, 50: 13.8035, 100: 19.5093}
 
 
 def _curves(run: Run, ax: Axes, h: np.ndarray, end: float, layers: dict[str, Any]) -> list[Row]:
-    """Each layer's formula as a line, and its simulation as markers."""
+    """Plot each layer's formula as a line and its simulation as markers, and return the rows."""
     times, fine = np.linspace(0, end, 21), np.linspace(0, end, 401)
     methods = {name: partial(x.trajectory, no=_NO, times=times) for name, x in layers.items()}
     measured = run.measure(methods, lambda _: h, _NO, "QPSK", _TRIALS)

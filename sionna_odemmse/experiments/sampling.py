@@ -10,6 +10,7 @@ from sionna.phy.mapping import qam
 from tqdm import tqdm
 
 from ..backend import ops
+from . import ROUND_TRIP_NS
 
 Row = dict[str, Any]
 # (y, h) → the iterates [K, batch, n]
@@ -25,7 +26,7 @@ class Outcome(NamedTuple):
 
 
 class Errors(NamedTuple):
-    """Each [K]."""
+    """A method's measured errors at each of its iterates, each [K]."""
 
     mse: np.ndarray
     deviation: np.ndarray  # of one trial's squared error
@@ -40,14 +41,17 @@ def rows_of(labels: Row, **columns: Any) -> list[Row]:
 
 
 def condition(h: np.ndarray) -> np.ndarray:
-    """The paper's κ, that of HᴴH."""
+    """The condition number of HᴴH, which is the paper's κ."""
     return np.linalg.cond(h) ** 2
 
 
 class Run:
     """One run of one experiment, whose samples do not depend on which others run."""
 
-    def __init__(self, name: str, full: bool, seed: int, progress: bool) -> None:
+    def __init__(
+        self, name: str, full: bool, seed: int, progress: bool, round_trip_ns: float = ROUND_TRIP_NS
+    ) -> None:
+        self.round_trip_ns = round_trip_ns
         self.full, self._name, self._progress = full, name, progress
         self.rng = np.random.default_rng([seed, zlib.crc32(name.encode())])
 
@@ -58,7 +62,7 @@ class Run:
         return (self.rng.standard_normal(shape) + 1j * self.rng.standard_normal(shape)) / np.sqrt(2)
 
     def channels_within(self, count: int, n: int, m: int, low: float, high: float) -> np.ndarray:
-        """Rayleigh channels whose κ is in a range."""
+        """Draw Rayleigh channels whose condition number κ is in a range."""
         found = np.empty((0, m, n), complex)
         while len(found) < count:
             drawn = self.gaussian(200, m, n)
@@ -71,7 +75,7 @@ class Run:
         return self.channels_within(1, n, m, 0.99 * kappa, 1.01 * kappa)[0]
 
     def transmit(self, h: np.ndarray, no: float, bits: int, batch: int) -> tuple[np.ndarray, ...]:
-        """The symbols and what is received."""
+        """Draw QAM symbols, and return them with the vectors that are received."""
         x = self.rng.choice(qam(bits, precision="double"), (batch, h.shape[-1]))
         return x, (h @ x[..., None])[..., 0] + np.sqrt(no) * self.gaussian(batch, h.shape[-2])
 
@@ -84,7 +88,10 @@ class Run:
         trials: int,
         batch: int = 1000,
     ) -> dict[str, Errors]:
-        """All methods on the same samples, a batch at a time. `channel(size)` draws H."""
+        """Measure the errors of all methods on the same samples, a batch at a time.
+
+        `channel(size)` draws H.
+        """
         bits = MODULATIONS[modulation]
         half_gap = np.abs(qam(bits, precision="double").real).min()
         edge = (2 ** (bits // 2) - 1) * half_gap

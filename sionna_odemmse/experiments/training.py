@@ -1,35 +1,46 @@
 """Trains a learnable detector on fresh samples."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import keras
 import numpy as np
 
 from ..backend import ops
-from ..layers.base import Detector
+from ..core.alphabet import join
+
+
+def qpsk_mean(llr: Any) -> Any:
+    """The posterior mean of QPSK symbols, from the LLRs of their two bits."""
+    return join(ops.tanh(llr / 2) * -(0.5**0.5))
 
 
 def train(
-    layer: Detector,
+    estimate: Callable[[Any, Any], Any],
+    weights: Sequence[keras.Variable],
     draw: Callable[[int], tuple[np.ndarray, np.ndarray, np.ndarray]],
-    no: float,
     steps: int,
     progress: Callable[[range], Iterable[int]] = iter,
+    as_graph: bool = True,
 ) -> None:
-    """Minimise the MSE of `estimate`, as He, Wen, Jin and Li do. `draw(step)` gives x, y and h."""
+    """Minimise the MSE of `estimate(y, h)`, as He, Wen, Jin and Li do.
+
+    `draw(step)` gives x, y and h. An estimate from the kernel is fast enough without a graph, whose
+    tracing can take longer than the training.
+    """
     optimizer = keras.optimizers.Adam(
         keras.optimizers.schedules.CosineDecay(0.03, steps), global_clipnorm=1.0
     )
-    optimizer.build(layer.trainable_variables)
+    optimizer.build(weights)
 
-    @ops.traced
-    def update(x: Any, y: Any, h: Any) -> None:
+    def gradients(x: Any, y: Any, h: Any) -> list[Any]:
         def loss() -> Any:
-            estimate = layer.estimate(y, h, no=no)
-            return ops.mean(ops.abs2(estimate - ops.cast(x, estimate.dtype)))
+            found = estimate(y, h)
+            return ops.mean(ops.abs2(found - ops.cast(x, found.dtype)))
 
-        optimizer.apply(ops.gradients(loss, layer.trainable_variables), layer.trainable_variables)
+        return ops.gradients(loss, weights)
 
+    find = ops.traced(gradients) if as_graph else gradients
+    update = ops.traced(lambda found: optimizer.apply(found, weights))
     for step in progress(range(steps)):
-        update(*map(ops.as_tensor, draw(step)))
+        update(find(*map(ops.as_tensor, draw(step))))

@@ -1,7 +1,7 @@
-"""What a kernel is asked to do, and the records in which it reads that."""
+"""The description of a kernel's call, and the records in which the kernel reads it."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -10,15 +10,15 @@ import numpy as np
 MAX_STREAMS = 128
 
 EQUALIZED, LOGITS, APP, MAXLOG, HARD_APP, HARD_MAXLOG = range(6)  # what is written
-# A sample's status. The last two give NaN: for bad input, or for settings that cannot work on its
-# channel, such as an unstable step size.
-CONVERGED, UNCONVERGED, INVALID, REFUSED = range(4)
+# A sample's status. The last three give NaN: for bad input, for settings that cannot work on its
+# channel, such as an unstable step size, or for noise that is no variance or covariance.
+CONVERGED, UNCONVERGED, INVALID, REFUSED, BAD_NOISE = range(5)
 
 Fields = dict[str, type]
 
 
 def enabled() -> bool:
-    """The documented switch, and Numba's own."""
+    """Whether the kernel may be used, by SIONNA_ODEMMSE_KERNEL and by Numba's own switch."""
     value = os.environ.get("SIONNA_ODEMMSE_KERNEL") or "1"
     if value not in ("0", "1"):
         raise ValueError(
@@ -35,12 +35,19 @@ class Job:
     settings: tuple[tuple[str, float | bytes], ...] = ()  # for that file's `SETTINGS`
     inputs: tuple[str, ...] = ("y", "h", "noise")  # the arrays of a call, in their order
     output: int = EQUALIZED
-    levels: tuple[float, ...] = ()  # of one axis of the constellation, in the order of their labels
+    # Of one axis of the constellation, in the order of their labels: for all streams, or for each.
+    levels: tuple[tuple[float, ...], ...] = ()
     axes: int = 2
+    for_llrs: bool = False  # whether the result is demapped, here or later
+    # The inputs whose gradients a backward launch finds. Its last array is the result's gradient.
+    wanted: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, detector: str, **settings: float | np.ndarray) -> Self:
-        """A setting that is left out is 0. An array reaches the kernel as float64, by address."""
+        """The job of a detector with these settings.
+
+        A setting that is left out is 0. An array reaches the kernel as float64, by address.
+        """
         frozen = {
             name: np.asarray(x, np.float64).tobytes() if isinstance(x, np.ndarray) else x
             for name, x in settings.items()
@@ -49,12 +56,43 @@ class Job:
 
     @property
     def in_circuit(self) -> bool:
-        """Whether a linear detector runs in `circuit`."""
+        """Whether a linear detector runs in an imperfect circuit, as in `common.circuit`."""
         return ("in_circuit", True) in self.settings
 
     @property
+    def in_double(self) -> bool:
+        """Whether the kernel takes double precision, whatever the arrays have."""
+        return self.detector == "optics"
+
+    @property
+    def has_backward(self) -> bool:
+        """Whether a kernel can find the gradients, as in `backward`."""
+        settings = dict(self.settings)
+        if "prior" in self.inputs or self.in_circuit or self.output >= HARD_APP:
+            return False
+        if settings.get("settles"):  # Only a step size of the user's can keep it from settling.
+            return not settings.get("step_size")
+        return self.detector in ("flow_exact", "rkcd", "oamp_net2")
+
+    def backward(self, wanted: tuple[str, ...]) -> Self:
+        """The job that finds the gradients of these inputs.
+
+        Every detector that settles has those of the settled state, whatever steps it takes.
+        """
+        job, settings = replace(self, wanted=wanted), dict(self.settings)
+        if not settings.get("settles"):
+            return job
+        kept = [(name, settings[name]) for name in ("eta", "eta_per_noise", "settles")]
+        return replace(job, detector="cholesky", settings=(*kept, ("precondition", True)))
+
+    @property
+    def level_count(self) -> int:
+        return len(self.levels[0]) if self.levels else 0
+
+    @property
     def bits(self) -> int:
-        return self.axes * max(len(self.levels).bit_length() - 1, 0)
+        """The number of bits in a symbol."""
+        return self.axes * max(self.level_count.bit_length() - 1, 0)
 
 
 def fields(integers: str = "", reals: str = "", arrays: str = "") -> Fields:
@@ -66,16 +104,17 @@ def fields(integers: str = "", reals: str = "", arrays: str = "") -> Fields:
     }
 
 
-# The record that a routine calls `job`. `launch` fills it from a `Job` and the arrays of a call.
+# The record that a routine calls `job`. `launching` fills it from a `Job` and the arrays.
 COMMON = (
     # The sizes, in which `vectors` is the number that share a channel.
-    fields(integers="lanes n m groups vectors groups_per_claim has_covariance")
-    # As in `Job`, and the number of its levels.
-    | fields(integers="output axes bits level_count", arrays="levels")
+    fields(integers="lanes n m groups vectors groups_per_claim has_covariance backward")
+    # As in `Job`, and the bytes from one stream's levels to the next one's.
+    | fields(integers="output axes bits level_count level_stride", arrays="levels")
     # The machine's ε, and the functions of the same names in `utils.numerics`.
-    | fields(reals="epsilon negligible rounding tolerance")
+    | fields(reals="epsilon negligible rounding loading tolerance")
     # The inputs; the outputs, of which `no_eff` is only for equalizing; and the threads' counter.
+    # In a `backward` launch, `result` and `no_eff` hold their gradients, and there is no report.
     | fields(arrays="y h noise prior result no_eff report counter")
-    # The tables of `assignment`: `h_of` holds the sample of `h` that each lane reads, and so on.
+    # The tables of `launching.assignment`: `h_of` holds each lane's sample of `h`, and so on.
     | fields(arrays="y_of h_of noise_of prior_of channel_of out_of")
 )

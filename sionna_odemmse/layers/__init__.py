@@ -1,7 +1,7 @@
 """The Keras layers. Import them from `sionna_odemmse`.
 
-A detector's file holds its arguments and its method. `base.Detector` runs a call, and inherits the
-rest in this order: `arguments`, `saving`, `signature`.
+A detector's file holds its arguments and its method, and saved models name those files. `base` has
+the class that they all share. It reads its inputs by `interface`, and runs a plan by `calls`.
 """
 
 import keras  # noqa: F401  (loaded first, so that the check sees the backend it really has)

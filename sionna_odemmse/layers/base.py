@@ -2,67 +2,123 @@
 
 import functools
 import warnings
-from typing import Any
+from typing import Any, Self
+
+import keras
+import numpy as np
+from sionna.phy.mapping import Constellation
 
 from ..backend import ops
 from ..backend.ops import Tensor
-from ..core.system import System
-from ..kernels.job import UNCONVERGED, Job
+from ..core.precision import is_imprecise
+from ..core.system import Detection, System
+from ..kernels.job import UNCONVERGED
 from ..utils import checks
-from . import dispatch, portable, reports
-from .dispatch import Inputs
-from .portable import Detection
-from .reports import Convergence
-from .signature import Signature
+from ..utils.checks import Precision
+from .calls import dispatch, plan, portable, reports
+from .calls.demapping import Demapping
+from .calls.dispatch import Inputs
+from .calls.plan import Method, Plan
+from .calls.reports import Convergence
+from .interface import arguments, constellations, inputs, saving, shapes, usage_errors
+from .interface.arguments import BitsPerSymbol, ConstellationType, DemappingMethod, Output, option
+from .interface.docstrings import completed
 
 
-class Detector(Signature):
-    """Base of the detectors. A subclass provides `_detect`, `_estimate` and `_options`.
+class Detector(ops.Layer):
+    """The base of all detectors, which takes the arguments of Sionna's `LinearDetector`.
 
-    One whose estimate is not linear in y also sets `_linear = False`.
-
-    Parameters
-    ----------
-    output : "bit" | "symbol" | "equalized"
-        The first two give what Sionna's ``LinearDetector`` gives. "equalized" gives
-        ``(x_hat, no_eff)`` like ``lmmse_equalizer``.
-    demapping_method, constellation_type, num_bits_per_symbol, constellation, hard_out, precision
-        As for ``LinearDetector``.
-    device
-        Likewise, under Sionna 2. It is not saved.
-
-    Input
-    -----
-    y : [..., m]
-    h : [..., m, n]
-    s : [..., m, m] or scalar
-        The noise covariance, or its variance.
-    prior : [..., n, bits] or [..., n, points], optional
-        As for Sionna's ``MMSEPICDetector``: logits if `output` is "symbol", and else LLRs. The
-        output is then extrinsic.
-    no : broadcastable to [...], keyword
-        The noise variance, in place of `s`.
+    A subclass provides `_method`, `_detect`, `_estimate`, `_options` and `trajectory`.
     """
 
+    _linear = True  # whether the estimate is linear in y, so that it needs no constellation
     # The attributes that hold the method's weights. A kernel takes each with one entry for each of
     # its setting `steps`.
     _learned: tuple[str, ...] = ()
 
-    def _detect(self, system: System) -> Detection:
-        """The method, on tensors."""
+    def __init__(
+        self,
+        output: Output,
+        demapping_method: DemappingMethod,
+        constellation_type: ConstellationType | None,
+        num_bits_per_symbol: BitsPerSymbol,
+        constellation: Constellation | None,
+        hard_out: bool,
+        precision: Precision | None,
+        device: str | None,
+        **kwargs: Any,
+    ) -> None:
+        points = (constellation_type, num_bits_per_symbol, constellation)
+        others = (demapping_method, *points, *kwargs.values())
+        usage_errors.check_arguments(type(self).__name__, output, others)
+        arguments.check_keywords(type(self), kwargs)
+        precision = arguments.resolve_precision(precision, kwargs.pop("dtype", None))
+        super().__init__(dtype=arguments.FLOATS[precision], autocast=False, **kwargs)
+        self._place(device)
+        self._precision, self._output = precision, option("output", output, Output)
+        self._demapping_method = option("demapping_method", demapping_method, DemappingMethod)
+        self._hard_out = checks.flag("hard_out", hard_out)
+        if constellation_type is not None:
+            option("constellation_type", constellation_type, ConstellationType)
+        self._constellation_type, self._given_constellation = constellation_type, constellation
+        self._constellation: Constellation | None = None
+        self._demapping: Any = None
+        self._stream_bits = constellations.stream_bits(*points)
+        described = num_bits_per_symbol is not None or constellation is not None
+        if described or output != "equalized" or not self._linear:
+            with ops.outside_graph():
+                self._constellation = constellations.make_constellation(
+                    *points, precision, **self._placement()
+                )
+                self._demapping = Demapping(
+                    output,
+                    demapping_method,
+                    self._constellation,
+                    self._hard_out,
+                    precision,
+                    self._stream_bits,
+                )
+        self._warned: set[str] = set()
+        self._hope = ops.Hope()
+        self._points: keras.Variable | None = None
+        self._track_points()
+
+    @property
+    def precision(self) -> Precision:
+        """The layer's precision, "single" or "double", as in Sionna."""
+        return self._precision
+
+    @property
+    def constellation(self) -> Constellation | None:
+        """The constellation, or the streams' largest. A linear layer that equalizes needs none."""
+        return self._constellation
+
+    # What a subclass provides.
+
+    def _method(self, streams: int, antennas: int) -> Method:
+        """The solver, the kernel's job and the soft output, for channels of this size."""
+        raise NotImplementedError
+
+    def _detect(self, system: System, plan: Plan) -> Detection:
+        """The result of the plan's solver on tensors."""
         raise NotImplementedError
 
     def _estimate(self, system: System) -> tuple[Tensor, Tensor]:
         """The raw estimate [C, K, n], and `stable` [C]."""
         raise NotImplementedError
 
+    def _options(self) -> dict[str, Any]:
+        """The subclass's own arguments, for its config."""
+        raise NotImplementedError
+
     def _iteration_limit(self) -> int | None:
-        """`max_iter`, if the solver is meant to converge within it."""
+        """The `max_iter` within which the solver is meant to converge, if it is."""
         return None
 
-    def _job(self, n: int, m: int) -> Job | None:
-        """The same detector as a kernel's job, if there is one for these settings."""
-        return None
+    @property
+    def _is_plain_data(self) -> bool:
+        """Whether the config, the weights and the points say all about the layer."""
+        return type(self).__module__.startswith(f"{__package__}.")
 
     def _extras(self, given: Inputs) -> Inputs:
         """The weights and random draws of a call, which reach the method as `System.extras`.
@@ -72,8 +128,29 @@ class Detector(Signature):
         dtype = ops.real_dtype(given["h"].dtype)
         return {name: ops.cast(getattr(self, name), dtype) for name in self._learned}
 
-    def _check_report(self, report: Tensor) -> None:
-        """A subclass may warn of what the report of a call shows."""
+    def _check_iterations(self, iterations: Tensor) -> None:
+        """Warn of what the iterations of an eager call show, if a subclass has anything."""
+
+    # A call.
+
+    @ops.recordable
+    @completed
+    def __call__(self, y: Any, *more: Any, **kwargs: Any) -> Any:
+        """Detect the symbols: `layer(y, h, s)`, `layer(y, h, s, prior)` or `layer(y, h, no=no)`.
+
+        The class's own help describes the result, which depends on `output`.
+
+        Parameters
+        ----------
+        {inputs}
+        """
+        # h is part of `more`, since tf.function refuses a signature with a default before that.
+        positional, named = inputs.for_keras(type(self).__name__, y, more, kwargs)
+        self._track_points()
+        try:
+            return super().__call__(*positional, **named)
+        except (TypeError, ValueError) as error:
+            raise inputs.unwrapped(error) from None
 
     @ops.entry_point
     def call(
@@ -84,106 +161,265 @@ class Detector(Signature):
         prior: Any = None,
         *,
         no: Any = None,
-        precision: str | None = None,
+        precision: Precision | None = None,
     ) -> Any:
-        """Detect. `precision`, as Sionna passes it to an equalizer, is that of `x_hat`."""
-        precision = checks.choice("precision", precision or self.precision, ops.COMPLEX)
+        """Detect the symbols, for Keras. `precision`, which Sionna may pass, is that of `x_hat`."""
+        precision = option("precision", precision or self.precision, Precision)
         given = self._inputs(y, h, s, no, prior, None if self.precision == "double" else precision)
-        collected = reports.collector.get()
-        job, result_kind = self._plan(given)
-        reference = functools.partial(self._portable, result_kind)
-        found, report = dispatch.run(
-            job, reference, given, reported=collected is not None, raises=collected is None
-        )
+        collected, plan = reports.collector.get(), self._plan(given["h"].shape, "prior" in given)
+        found, report = self._run(plan, given, collected is not None, raises=collected is None)
         if collected is not None:
-            collected.append(reports.convergence(report))
-        else:
+            collected.append(reports.outcome(report))
+        elif ops.is_eager():
             if reports.any_has_status(report, UNCONVERGED):
                 self._warn_of_limit()
-            self._check_report(report)
+            if reports.any_is_imprecise(report):
+                reports.warn_of_precision(type(self).__name__, self.precision)
+            self._check_iterations(report[..., 0])
 
         if self._output == "equalized":
             x_hat, no_eff = (ops.cast(found[k], ops.COMPLEX[precision]) for k in (0, 1))
             return x_hat, ops.real(no_eff)
-        if result_kind == "equalized":
+        if plan.result == "equalized":
             found = self._demapping(found[0], ops.real(found[1]))
-        elif result_kind == "symbol":
+        elif plan.result == "symbol":
             found = self._demapping.decide(found)
         return ops.cast(found, self._demapping.spec()[1])
 
     @ops.entry_point
+    @completed
     def estimate(
         self, y: Any, h: Any = None, s: Any = None, prior: Any = None, *, no: Any = None
     ) -> Tensor:
-        """The paper's raw, biased estimate x, [..., n]."""
-        system = self._system(self._inputs(y, h, s, no, prior))
+        """The paper's raw, biased estimate x of the symbols, whose MSE `theory` gives.
+
+        For OAMP and the list, it is the posterior mean.
+
+        Parameters
+        ----------
+        {inputs}
+
+        Returns
+        -------
+        x : [..., n], complex
+            The estimates, with NaN for a sample whose input is bad.
+
+        Examples
+        --------
+        {samples}
+        >>> from sionna_odemmse import ODEMMSEDetector
+        >>> tuple(ODEMMSEDetector("equalized").estimate(y, h, no=0.1).shape)
+        (100, 4)
+        """
+        system = self._checked_system(y, h, s, no, prior)
         x, stable = self._estimate(system)
         return portable.states(system, x[None], stable)[0]
 
     @ops.entry_point
+    @completed
     def convergence(
         self, y: Any, h: Any = None, s: Any = None, prior: Any = None, *, no: Any = None
     ) -> Convergence:
-        """The iterations that a call spends on each sample, and whether that sample converged."""
+        """The iterations that a call spends on each sample, and whether that sample converged.
+
+        Parameters
+        ----------
+        {inputs}
+
+        Returns
+        -------
+        iterations : [...], int32
+            The steps taken, or −1 where a circuit is unstable. The result's attribute `stable` is
+            false for those.
+        converged : [...], bool
+            Whether the sample has met the solver's tolerance.
+
+        Examples
+        --------
+        {samples}
+        >>> from sionna_odemmse import ODEMMSEDetector
+        >>> iterations, converged = ODEMMSEDetector("equalized").convergence(y, h, no=0.1)
+        >>> bool(converged.numpy().all())
+        True
+        """
         given = self._inputs(y, h, s, no, prior)
-        job, result_kind = self._plan(given)
-        report = dispatch.run(
-            job, functools.partial(self._portable, result_kind), given, reported=True
-        )[1]
-        self._check_report(report)
+        _, report = self._run(self._plan(given["h"].shape, "prior" in given), given, reported=True)
+        if ops.is_eager():
+            self._check_iterations(report[..., 0])
         return reports.convergence(report)
+
+    def _check_shapes(self, y: Any, h: Any, s: Any, no: Any, prior: Any) -> tuple[int | None, ...]:
+        """The shape [..., n] of the estimates, from the inputs' shapes, which must fit."""
+        batch, n = shapes.check_shapes(y, h, s, no)
+        constellations.check_streams(self._stream_bits, n)
+        if no:
+            self._warn_once("no", shapes.ambiguity(y, h, no))
+        if prior is not None:
+            batch = shapes.check_prior(prior, batch, n, self._constellation, self._output)
+        return (*batch, n)
 
     def _inputs(
         self, y: Any, h: Any, s: Any, no: Any, prior: Any, precision: str | None = None
     ) -> Inputs:
-        given = self._converted(y, h, s, no, prior, precision)
+        """The checked and converted inputs of a call, with its `_extras`."""
+        usage_errors.check_call(y, h)
+        tensors = list(map(inputs.as_tensor, inputs.NAMES, (y, h, s, no, prior)))
+        self._check_shapes(*map(shapes.shape_of, inputs.NAMES, tensors))
+        given = inputs.convert(ops.COMPLEX[precision or self.precision], *tensors)
+        if prior is not None:
+            given["prior"] = self._demapping.prior_llrs(given["prior"])
         return given | self._extras(given)
 
-    def _plan(self, given: Inputs) -> tuple[Job | None, str]:
-        """The kernel's job, if there is one, and the kind of its result.
+    def _plan(self, h_shape: Any, has_prior: bool) -> Plan:
+        """The plan of a call on channels of this shape."""
+        m, n = h_shape[-2:]
+        can_demap_later = self._linear and not has_prior
+        return plan.make(self._method(n, m), n, self._output, self._demapping, can_demap_later)
 
-        That is the layer's `output`, except that a kernel only equalizes for a constellation which
-        it cannot demap.
-        """
-        job = self._job(given["h"].shape[-1], given["h"].shape[-2])
-        if job is None or self._constellation is None:
-            return job, self._output
-        with_demapping = self._demapping.added_to(job)
-        if with_demapping is None and self._linear and "prior" not in given:
-            return job, "equalized"
-        return with_demapping, self._output
+    def _run(self, plan: Plan, given: Inputs, reported: bool, raises: bool = True) -> list[Tensor]:
+        """The plan's result and its report, by whichever path can run."""
+        reference = functools.partial(self._portable, plan)
+        if plan.straight:
+            reference = functools.partial(self._hope.run, reference)
+        return dispatch.run(plan.job, reference, given, reported, raises)
 
     def _system(self, given: Inputs) -> System:
         alphabet = self._demapping.alphabet(given["prior"].dtype) if "prior" in given else None
         return portable.system_of(given, alphabet, self._linear)
 
-    def _portable(self, result_kind: str, given: Inputs) -> list[Tensor]:
-        """What the kernel gives, on tensors: the result, and the report.
+    def _checked_system(self, y: Any, h: Any, s: Any, no: Any, prior: Any) -> System:
+        """The system of a method that makes no report, and so must warn by itself."""
+        system = self._system(self._inputs(y, h, s, no, prior))
+        if ops.is_eager() and ops.any(is_imprecise(system)):
+            reports.warn_of_precision(type(self).__name__, self.precision)
+        return system
+
+    def _portable(self, plan: Plan, given: Inputs) -> list[Tensor]:
+        """The result and the report that the kernel would give, found on tensors.
 
         The result is the bits' output, the logits of an `Alphabet`, or x_hat and no_eff stacked.
         """
         system = self._system(given)
-        found = self._detect(system)
+        found = self._detect(system, plan)
         estimates = portable.estimates(system, found, for_llrs=self._output != "equalized")
-        if result_kind == "equalized":
+        if plan.result == "equalized":
             return [portable.equalized(system, estimates), estimates.report]
         result = portable.logits(system, found, estimates, self._demapping)
-        if result_kind == "bit":
+        if plan.result == "bit":
             result = self._demapping.decide(result, given.get("prior"))
         return [result, estimates.report]
 
+    def _warn_once(self, topic: str, message: str | None) -> None:
+        if message is not None and topic not in self._warned:
+            self._warned.add(topic)
+            warnings.warn(message, stacklevel=2)
+
     def _warn_of_limit(self) -> None:
-        limit = self._iteration_limit()
-        if limit is not None:
-            warnings.warn(
-                f"{type(self).__name__} reached max_iter={limit} before every sample had "
-                "converged. no_eff counts the remaining error; `convergence` shows which samples.",
-                RuntimeWarning,
-                stacklevel=2,
+        if (limit := self._iteration_limit()) is not None:
+            reports.warn_of_limit(type(self).__name__, limit)
+
+    # What Keras asks of a layer.
+
+    def build(self, y_shape: Any = None) -> None:
+        """Build nothing, since no weight depends on the input's shape."""
+
+    def compute_output_spec(
+        self,
+        y: Any,
+        h: Any,
+        s: Any = None,
+        prior: Any = None,
+        *,
+        no: Any = None,
+        precision: Precision | None = None,
+    ) -> Any:
+        """The output's symbolic tensors, for the functional API, which cannot trace Sionna."""
+        tensors = map(inputs.as_tensor, inputs.NAMES, (y, h, s, no, prior))
+        shape = self._check_shapes(*map(shapes.shape_of, inputs.NAMES, tensors))
+        if self._output != "equalized":
+            axes, dtype = self._demapping.spec()
+            return keras.KerasTensor((*shape, *axes), ops.numpy_dtype(dtype).name)
+        cdtype = ops.COMPLEX[precision or self.precision]
+        dtypes = (ops.numpy_dtype(x).name for x in (cdtype, ops.real_dtype(cdtype)))
+        return tuple(keras.KerasTensor(shape, x) for x in dtypes)
+
+    def compute_output_shape(
+        self,
+        y_shape: Any,
+        h_shape: Any = None,
+        s_shape: Any = None,
+        no_shape: Any = None,
+        prior_shape: Any = None,
+    ) -> Any:
+        """The output's shape. The inputs' may come as one list, and the noise's may be left out."""
+        if h_shape is None and len(y_shape) > 1 and all(np.iterable(x) for x in y_shape):
+            return self.compute_output_shape(*y_shape)
+        s_shape = () if s_shape is None and no_shape is None else s_shape
+        given = (y_shape, h_shape, s_shape, no_shape, prior_shape)
+        shape = self._check_shapes(*(None if x is None else tuple(x) for x in given))
+        if self._output == "equalized":
+            return shape, shape
+        return (*shape, *self._demapping.spec()[0])
+
+    def _track_points(self) -> None:
+        """Make a constellation's variable one of the layer's weights."""
+        if not ops.has_variable_points(self._constellation):
+            return
+        if self._points is not None:
+            ops.points_weight(self._constellation)  # which follows any change of the variable
+        elif not self.built:
+            self._points = ops.points_weight(self._constellation)
+        else:
+            self._warn_once(
+                "points",
+                "The points of `constellation` became a variable after the layer was built, so "
+                "`fit` and `load_weights` leave them out. Set them before you make the layer.",
             )
+
+    def _stored_weights(self) -> dict[str, keras.Variable]:
+        own = self._trainable_variables + self._non_trainable_variables
+        return saving.stored_names(own, self._points)
+
+    def save_own_variables(self, store: Any) -> None:
+        for name, weight in self._stored_weights().items():
+            store[name] = weight.numpy()
+
+    def load_own_variables(self, store: Any) -> None:
+        saving.load_weights(self.name, self._stored_weights(), store)
+
+    def get_config(self) -> dict[str, Any]:
+        config = super().get_config()
+        del config["dtype"]  # it follows from the precision
+        given = self._given_constellation
+        bits = None if self._constellation is None else self._constellation.num_bits_per_symbol
+        return {
+            **config,
+            "config_version": saving.CONFIG_VERSION,
+            "output": self._output,
+            "demapping_method": self._demapping_method,
+            "constellation_type": self._constellation_type,
+            "num_bits_per_symbol": list(self._stream_bits) if self._stream_bits else bits,
+            "constellation": None if given is None else constellations.to_config(given),
+            "hard_out": self._hard_out,
+            "precision": self.precision,
+            **self._options(),
+        }
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any]) -> Self:
+        version, settings = saving.read_config(cls.__name__, config)
+        layer = cls(**settings)
+        if version == 1 and layer._points is not None:
+            layer._points.trainable = False  # the optimizer that was stored has no state for it
+        return layer
+
+
+def output_settings(layer: Detector) -> tuple[str, bool, tuple[int, ...] | None]:
+    """A layer's `output`, which in Keras means something else, `hard_out`, and any list of bits."""
+    return layer._output, layer._hard_out, layer._stream_bits
 
 
 def has_kernel(detector: Any, streams: int, antennas: int) -> bool:
-    """Whether it is one of these layers, and on a CPU runs as a single compiled call."""
+    """Whether a detector is one of these layers, and on a CPU runs as a single compiled call."""
     own = isinstance(detector, Detector)
-    return own and dispatch.serves(detector._job(streams, antennas), streams)
+    return own and detector._plan((antennas, streams), has_prior=False).job is not None

@@ -6,46 +6,60 @@ import keras
 from sionna.phy.mapping import Constellation
 
 from ..backend.registry import PACKAGE
-from ..core.system import System
 from ..kernels.job import Job
-from ..solvers.problem import Regularisation
+from ..soft.equalize import SoftOutput
+from ..solvers.iterative import Iterative
 from ..solvers.sor import JacobiSOR, relaxation_for
 from ..utils import checks
-from .linear import IterativeDetector, linear_job
+from ..utils.checks import Precision
+from .calls import jobs
+from .interface.arguments import BitsPerSymbol, ConstellationType, DemappingMethod, Output
+from .interface.docstrings import completed
+from .linear import IterativeDetector
 
 
 @keras.saving.register_keras_serializable(PACKAGE)
+@completed
 class JacobiSORDetector(IterativeDetector):
     """Linear MMSE detection by over-relaxed sweeps from a Jacobi start, with no decomposition.
 
     The sweeps needed grow in proportion to the condition number of HᴴH + ηI, whatever the shape
-    of H. The positional arguments, the inputs and the outputs are those of Sionna's
-    ``LinearDetector``; see `Detector`.
+    of H. The layer takes the place of Sionna's `LinearDetector`, whose arguments it has, less the
+    first.
 
     Parameters
     ----------
+    {shared_arguments}
     num_iter : int or None
-        The number of sweeps. None: until each sample has converged, at most `max_iter`.
+        The number of sweeps. None sweeps until each sample has converged.
     max_iter : int
-    eta : float or None
-        The regularisation η. None: the noise variance, which gives the MMSE estimate.
+        The most sweeps, without `num_iter`.
+    {eta}
     omega : float or None
-        The relaxation, between 0 and 2. None: chosen from the load.
+        The relaxation, between 0 and 2. None takes 1 + 0.6·min(n/m, m/n).
     symmetric : bool
-        Follow each forward sweep by a backward one.
-    soft_output : "auto" | "exact" | "fast"
-        How `no_eff` is found: exactly in O(n³), approximately in O(n²), or by whichever suits.
+        Whether a backward sweep follows each forward one.
+    {soft_output}
+    {call}
+    {equalized}
+
+    Examples
+    --------
+    {samples}
+    >>> from sionna_odemmse import JacobiSORDetector
+    >>> tuple(JacobiSORDetector("bit", "app", "qam", 4, num_iter=3)(y, h, 0.1).shape)
+    (100, 4, 4)
     """
 
     def __init__(
         self,
-        output: str = "bit",
-        demapping_method: str = "app",
-        constellation_type: str | None = "qam",
-        num_bits_per_symbol: int | None = None,
+        output: Output = "bit",
+        demapping_method: DemappingMethod = "app",
+        constellation_type: ConstellationType | None = "qam",
+        num_bits_per_symbol: BitsPerSymbol = None,
         constellation: Constellation | None = None,
         hard_out: bool = False,
-        precision: str | None = None,
+        precision: Precision | None = None,
         device: str | None = None,
         *,
         num_iter: int | None = None,
@@ -53,7 +67,7 @@ class JacobiSORDetector(IterativeDetector):
         eta: float | None = None,
         omega: float | None = None,
         symmetric: bool = False,
-        soft_output: str = "auto",
+        soft_output: SoftOutput = "auto",
         **kwargs: Any,
     ) -> None:
         super().__init__(
@@ -63,21 +77,22 @@ class JacobiSORDetector(IterativeDetector):
         )  # fmt: skip
         self.omega = None if omega is None else checks.between("omega", omega, 0, 2)
         self.symmetric = checks.flag("symmetric", symmetric)
+        self._describe()
 
-    def _iteration(self, system: System) -> JacobiSOR:
+    def _iteration(self) -> JacobiSOR:
         return JacobiSOR(self.omega, self.symmetric)
 
-    def _job(self, n: int, m: int) -> Job | None:
-        settles = self.num_iter is None
-        if (settles and self.symmetric) or not self._wants_exact(n, stepwise=not settles):
-            return None
-        return linear_job(
-            "sor",
-            Regularisation(self.eta),
+    def _kernel(self) -> str | None:
+        return None if self.num_iter is None and self.symmetric else "sor"
+
+    def _job(self, kernel: str, solver: Iterative, streams: int, antennas: int) -> Job:
+        return jobs.linear(
+            kernel,
+            solver.regularisation,
             precondition=True,
-            settles=settles,
+            settles=solver.settles,
             steps=self.max_iter if self.num_iter is None else self.num_iter,
-            omega=self.omega or relaxation_for(n, m),
+            omega=self.omega or relaxation_for(streams, antennas),
             symmetric=self.symmetric,
         )
 

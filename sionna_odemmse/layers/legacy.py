@@ -9,7 +9,7 @@ is_version_0_2 = ContextVar("is_version_0_2", default=False)
 
 @contextlib.contextmanager
 def as_in_version_0_2() -> Iterator[None]:
-    """Within, the layers differ in two ways, so that such a sweep never mixes two methods.
+    """A context in which the layers are those of version 0.2, so that a sweep never mixes two.
 
     "auto" soft output is the fast one for many streams and a given number of steps. And OAMP-Net2
     runs once with the whole prior, so that its output is not extrinsic.
@@ -19,3 +19,9 @@ def as_in_version_0_2() -> Iterator[None]:
         yield
     finally:
         is_version_0_2.reset(token)
+
+
+def knows_kernel(kernel: str | None, settles: bool) -> bool:
+    """Whether the running version has this kernel of a linear layer. 0.2 had none for steps."""
+    stepwise = kernel == "flow_stepped" or not settles
+    return kernel is not None and not (stepwise and is_version_0_2.get())

@@ -1,66 +1,77 @@
 """The bases of the four detectors whose estimate is linear in y."""
 
+import functools
 from typing import Any
 
 from ..backend import ops
 from ..backend.ops import Tensor
-from ..core.system import System
-from ..kernels.job import MAX_STREAMS, Job
+from ..core.system import Detection, System
+from ..kernels.job import Job
 from ..soft import equalize, quality
-from ..solvers.driver import Method
+from ..soft.equalize import SoftOutput
+from ..solvers import driver
 from ..solvers.iterative import Iterative
 from ..solvers.problem import LinearSolver, Regularisation, for_vectors
 from ..utils import checks
-from . import legacy, portable
+from . import legacy
 from .base import Detector
-from .portable import Detection
+from .calls import portable
+from .calls.plan import Method, Plan, fits_kernel
+from .interface.arguments import option
+from .interface.docstrings import completed
 
 
-def starts_at_matched_filter(init: str) -> bool:
-    return checks.choice("init", init, ("zeros", "matched_filter")) == "matched_filter"
-
-
-def linear_job(detector: str, eta: Regularisation, **settings: Any) -> Job:
-    fixed = (eta.eta or 0.0) + (eta.extra if eta.extra >= 1e-60 else 0.0)
-    return Job.of(detector, eta=fixed, eta_per_noise=float(eta.eta is None), **settings)
+def detection(result: equalize.Result) -> Detection:
+    """A linear solver's result as a detector's."""
+    (x, iterations, converged, stable), found = result
+    x_hat, no_eff = quality.unbiased(x, found)
+    return Detection(x_hat, no_eff, x, iterations[:, None], converged[:, None], stable)
 
 
 class LinearBase(Detector):
-    """A subclass provides `_solver`."""
+    """The base of the linear detectors. A subclass provides `_solver`, `_kernel` and `_job`."""
 
-    def __init__(self, *args: Any, eta: float | None, soft_output: str, **kwargs: Any) -> None:
+    _needs_exact = False  # whether its soft output is exact, whatever `soft_output` says
+
+    def __init__(
+        self, *args: Any, eta: float | None, soft_output: SoftOutput, **kwargs: Any
+    ) -> None:
         super().__init__(*args, **kwargs)
         self.eta = None if eta is None else checks.non_negative("eta", eta)
-        self.soft_output = checks.choice("soft_output", soft_output, equalize.METHODS)
+        self.soft_output = option("soft_output", soft_output, SoftOutput)
 
-    def _solver(self, system: System) -> LinearSolver:
+    def _solver(self) -> LinearSolver:
+        """The method on tensors, as it finds the raw estimate."""
         raise NotImplementedError
 
-    def _filter_solver(self, system: System) -> LinearSolver:
-        """The solver of a call, which needs soft output as well as the estimate."""
-        return self._solver(system)
+    def _kernel(self) -> str | None:
+        """The file in `kernels/detectors` that has the method, if one does."""
+        raise NotImplementedError
 
-    def _wants_exact(self, streams: int, stepwise: bool, mmse: bool = False) -> bool:
-        """The kernel's soft output is exact, so it cannot stand in for the fast one."""
-        if self.soft_output == "auto" and stepwise and legacy.is_version_0_2.get():
-            return equalize.affordable(streams, mmse)
-        return self.soft_output != "fast"
+    def _job(self, kernel: str, solver: Any, streams: int, antennas: int) -> Job:
+        """The solver's settings as a job for that kernel."""
+        raise NotImplementedError
 
-    def _equalize(self, system: System) -> equalize.Result:
-        # A result must not depend on whether the kernel, whose soft output is exact, computed it.
-        n = system.streams
-        exact = n <= MAX_STREAMS and self._job(n, system.antennas) is not None
-        method = "exact" if exact else self.soft_output
-        return equalize.equalize(system, self._filter_solver(system), method)
+    def _method(self, streams: int, antennas: int) -> Method:
+        solver, kernel = self._solver(), self._kernel()
+        # The kernel's soft output is exact, and no result may depend on the path that computed it.
+        has_kernel = fits_kernel(streams) and legacy.knows_kernel(kernel, solver.settles)
+        asked = "exact" if self._needs_exact else self.soft_output
+        soft_output = equalize.choose(asked, solver, streams, exact_is_cheap=has_kernel)
+        if kernel is None or soft_output == "fast":
+            return Method(solver, None, soft_output)
+        make_job = functools.partial(self._job, kernel, solver, streams, antennas)
+        return Method(solver, make_job, straight=self._is_straight())
 
-    def _detect(self, system: System) -> Detection:
-        (x, iterations, converged, stable), found = self._equalize(system)
-        return Detection(
-            *quality.unbiased(x, found), x, iterations[:, None], converged[:, None], stable
-        )
+    def _is_straight(self) -> bool:
+        """Whether no loop and no index of the solver depends on the data."""
+        raise NotImplementedError
+
+    def _detect(self, system: System, plan: Plan) -> Detection:
+        return detection(equalize.equalize(system, plan.solver, plan.soft_output))
 
     def _estimate(self, system: System) -> tuple[Tensor, Tensor]:
-        solver = self._solver(system)
+        solver = self._solver()
         solution = solver.solve(for_vectors(solver.matrix(system), system.matched))
         if ops.is_eager() and ops.any(solution.stable & ~solution.converged):
             self._warn_of_limit()
@@ -71,7 +82,7 @@ class LinearBase(Detector):
 
 
 class IterativeDetector(LinearBase):
-    """A subclass provides `_iteration`."""
+    """The base of the linear detectors that count steps. A subclass provides `_iteration`."""
 
     precondition = True
 
@@ -80,32 +91,46 @@ class IterativeDetector(LinearBase):
         self.num_iter = None if num_iter is None else checks.integer("num_iter", num_iter, 0)
         self.max_iter = checks.integer("max_iter", max_iter)
 
-    def _iteration(self, system: System) -> Method:
+    def _iteration(self) -> driver.Method:
+        """The step that the solver repeats."""
         raise NotImplementedError
 
-    def _solver(self, system: System) -> Iterative:
-        return Iterative(
-            self._iteration(system),
-            Regularisation(self.eta),
-            self.precondition,
-            self.num_iter,
-            self.max_iter,
-        )
+    def _solver(self) -> Iterative:
+        eta = Regularisation(self.eta)
+        return Iterative(self._iteration(), eta, self.precondition, self.num_iter, self.max_iter)
+
+    def _is_straight(self) -> bool:
+        return self.num_iter is not None
 
     def _iteration_limit(self) -> int | None:
         return self.max_iter if self.num_iter is None else None
 
     @ops.entry_point
+    @completed
     def trajectory(
         self, y: Any, h: Any = None, s: Any = None, prior: Any = None, *, no: Any = None
     ) -> Tensor:
-        """Every iterate, the start included, [steps + 1, ..., n].
+        """The raw estimate at the start and after every step.
 
         Without `num_iter` there are as many steps as the slowest sample takes, and a sample that
         has converged repeats its last iterate.
+
+        Parameters
+        ----------
+        {inputs}
+
+        Returns
+        -------
+        x : [steps + 1, ..., n], complex
+
+        Examples
+        --------
+        {samples}
+        >>> from sionna_odemmse import RKCDDetector
+        >>> tuple(RKCDDetector("equalized", num_iter=3).trajectory(y, h, no=0.1).shape)
+        (4, 100, 4)
         """
-        system = self._system(self._inputs(y, h, s, no, prior))
-        solver = self._solver(system)
+        system, solver = self._checked_system(y, h, s, no, prior), self._solver()
         problem = for_vectors(solver.matrix(system), system.matched)
         return portable.states(system, *solver.trajectory(problem))
 

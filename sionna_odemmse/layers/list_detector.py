@@ -1,7 +1,7 @@
 """The list detector."""
 
 import functools
-from typing import Any
+from typing import Any, Literal
 
 import keras
 from sionna.phy.mapping import Constellation
@@ -10,14 +10,17 @@ from ..backend import ops
 from ..backend.ops import Tensor
 from ..backend.registry import PACKAGE
 from ..core.alphabet import join
-from ..core.system import System, negligible
+from ..core.system import Detection, System, negligible
 from ..kernels.job import Job
-from ..solvers.list_search import ListSearch
-from . import portable
+from ..solvers import list_search
+from ..utils.checks import Precision
 from .base import Detector
-from .blocks import in_blocks
-from .dispatch import Inputs
-from .portable import Detection
+from .calls import portable
+from .calls.blocks import in_blocks
+from .calls.dispatch import Inputs
+from .calls.plan import Method, Plan
+from .interface.arguments import BitsPerSymbol, ConstellationType, DemappingMethod
+from .interface.docstrings import completed
 
 # The kernel keeps a factor for each root, which for this many streams takes 34 MB in each thread.
 _MAX_KERNEL_STREAMS = 64
@@ -27,29 +30,43 @@ _BLOCK_ENTRIES = 2**21
 
 
 @keras.saving.register_keras_serializable(PACKAGE)
+@completed
 class ListDetector(Detector):
     """A short list search, with nearly the error rates of maximum likelihood for a few streams.
 
     It tries n·M candidates for M points, and is not one of the paper's methods. Its raw estimate is
-    the posterior mean of the symbols. The arguments, the inputs and the outputs are those of
-    Sionna's ``LinearDetector``; see `Detector`. Only ``output="equalized"`` is not supported.
+    the posterior mean of the symbols. The layer takes the place of Sionna's `LinearDetector`, whose
+    arguments it has, less the first. It refuses the `output` "equalized", since its result is no
+    estimate in Gaussian noise.
+
+    Parameters
+    ----------
+    {shared_arguments}
+    {call}
+
+    Examples
+    --------
+    {samples}
+    >>> from sionna_odemmse import ListDetector
+    >>> tuple(ListDetector("bit", "app", "qam", 4)(y, h, 0.1).shape)
+    (100, 4, 4)
     """
 
     _linear = False
 
     def __init__(
         self,
-        output: str = "bit",
-        demapping_method: str = "app",
-        constellation_type: str | None = "qam",
-        num_bits_per_symbol: int | None = None,
+        output: Literal["bit", "symbol"] = "bit",
+        demapping_method: DemappingMethod = "app",
+        constellation_type: ConstellationType | None = "qam",
+        num_bits_per_symbol: BitsPerSymbol = None,
         constellation: Constellation | None = None,
         hard_out: bool = False,
-        precision: str | None = None,
+        precision: Precision | None = None,
         device: str | None = None,
         **kwargs: Any,
     ) -> None:
-        if isinstance(output, str) and output == "equalized":
+        if isinstance(output, str) and str(output) == "equalized":
             raise ValueError(
                 '`output` "equalized" is not supported by ListDetector, whose result is no '
                 'estimate in Gaussian noise. Take "bit" or "symbol", or equalize by OAMPDetector.'
@@ -58,21 +75,21 @@ class ListDetector(Detector):
             output, demapping_method, constellation_type, num_bits_per_symbol, constellation,
             hard_out, precision, device, **kwargs,
         )  # fmt: skip
+        self._describe()
 
-    def _job(self, n: int, m: int) -> Job | None:
-        return Job.of("list_search", **ListSearch.constants) if n <= _MAX_KERNEL_STREAMS else None
+    def _method(self, streams: int, antennas: int) -> Method:
+        job = functools.partial(Job.of, "list_search", **list_search.ListSearch.constants)
+        return Method(list_search.logits, job if streams <= _MAX_KERNEL_STREAMS else None)
 
-    def _portable(self, result_kind: str, given: Inputs) -> list[Tensor]:
+    def _portable(self, plan: Plan, given: Inputs) -> list[Tensor]:
         n = given["h"].shape[-1]
         limit = max(_BLOCK_ENTRIES // (n * (n + self._demapping.num_points)), 1)
-        return in_blocks(functools.partial(super()._portable, result_kind), given, limit)
+        return in_blocks(functools.partial(super()._portable, plan), given, limit)
 
-    def _detect(self, system: System) -> Detection:
+    def _detect(self, system: System, plan: Plan) -> Detection:
         alphabet = self._demapping.alphabet(system.noise.dtype)
-        logits = ListSearch(system, alphabet).result().blended
-        known = (
-            ops.keep(system.active, ops.ones_like(system.power))[:, None, :, None, None] * logits
-        )
+        logits = plan.solver(system, alphabet)
+        known = ops.cast(system.active, logits.dtype)[:, None, :, None, None] * logits
         posterior = known if system.prior is None else known + system.prior.logits
         mean = join(alphabet.moments(posterior)[0])
         # x_hat and no_eff serve only a silent stream, of which they say that nothing is known.
@@ -81,14 +98,33 @@ class ListDetector(Detector):
         return Detection(mean, no_eff, mean, once, once > 0, system.all_true, logits)
 
     def _estimate(self, system: System) -> tuple[Tensor, Tensor]:
-        return self._detect(system).estimate, system.all_true
+        plan = self._plan(system.channel.shape, system.prior is not None)
+        return self._detect(system, plan).estimate, system.all_true
 
     @ops.entry_point
+    @completed
     def trajectory(
         self, y: Any, h: Any = None, s: Any = None, prior: Any = None, *, no: Any = None
     ) -> Tensor:
-        """The mean before and after the search, [2, ..., n]."""
-        system = self._system(self._inputs(y, h, s, no, prior))
+        """The mean of the symbols before and after the search.
+
+        Parameters
+        ----------
+        {inputs}
+
+        Returns
+        -------
+        x : [2, ..., n], complex
+            The raw estimates, with NaN for a sample whose input is bad.
+
+        Examples
+        --------
+        {samples}
+        >>> from sionna_odemmse import ListDetector
+        >>> tuple(ListDetector(num_bits_per_symbol=4).trajectory(y, h, no=0.1).shape)
+        (2, 100, 4)
+        """
+        system = self._checked_system(y, h, s, no, prior)
         end, stable = self._estimate(system)
         start = ops.zeros_like(end) if system.prior is None else join(system.prior.mean)
         return portable.states(system, ops.stack([start, end]), stable)

@@ -1,8 +1,9 @@
 """The message-passing detectors: OAMP, OAMP-Net2 and expectation propagation."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import keras
 from sionna.phy.mapping import Constellation
@@ -11,54 +12,71 @@ from ..backend import ops
 from ..backend.ops import Tensor
 from ..backend.registry import PACKAGE
 from ..core.alphabet import Alphabet, join
-from ..core.system import System
+from ..core.system import Detection, System
 from ..kernels.job import Job
 from ..solvers.ep import EP
 from ..solvers.mixture import Result
 from ..solvers.oamp import OAMP
 from ..solvers.oamp_net2 import OAMPNet2, own_streams, without_own_priors
 from ..utils import checks
-from . import legacy, portable
+from ..utils.checks import Precision
+from . import legacy
 from .base import Detector
-from .portable import Detection
+from .calls import portable
+from .calls.plan import Method, Plan
+from .interface.arguments import BitsPerSymbol, ConstellationType, DemappingMethod, Output
+from .interface.docstrings import completed
 
 _VARIANTS = {"oamp": OAMP, "ep": EP}
-_DIFFERENTIABLE = ("gram", "power", "coupling", "matched", "energy", "noise")
+_DIFFERENTIABLE = ("gram", "power", "matched", "noise", "channel", "received")
 
 
 @keras.saving.register_keras_serializable(PACKAGE)
+@completed
 class OAMPDetector(Detector):
     """Orthogonal approximate message passing: nonlinear, and far better than LMMSE at high load.
 
-    It needs a constellation for every output. Its raw estimate is the posterior mean of the
-    symbols. The positional arguments, the inputs and the outputs are those of Sionna's
-    ``LinearDetector``; see `Detector`.
+    It needs a constellation for every output, and its raw estimate is the posterior mean of the
+    symbols. The layer takes the place of Sionna's `LinearDetector`, whose arguments it has, less
+    the first.
 
     Parameters
     ----------
+    {shared_arguments}
     num_iter : int
+        The number of iterations.
     variant : "oamp" | "ep"
         "ep" is expectation propagation: fewer errors on small or correlated channels, in more time.
     learnable : bool
-        True gives OAMP-Net2, with the weights `gamma`, `theta`, `phi` and `xi` for each iteration.
-        With a prior it runs once for each stream, which keeps its output extrinsic.
+        Whether to be OAMP-Net2, with the weights `gamma`, `theta`, `phi` and `xi`, each [num_iter].
+        With a prior it runs once for each stream, which keeps its output extrinsic. It has no
+        variant "ep".
+    {call}
+    {equalized}
+
+    Examples
+    --------
+    {samples}
+    >>> from sionna_odemmse import OAMPDetector
+    >>> tuple(OAMPDetector("bit", "app", "qam", 4, variant="ep")(y, h, 0.1).shape)
+    (100, 4, 4)
     """
 
     _linear = False
 
     def __init__(
         self,
-        output: str = "bit",
-        demapping_method: str = "app",
-        constellation_type: str | None = "qam",
-        num_bits_per_symbol: int | None = None,
+        output: Output = "bit",
+        demapping_method: DemappingMethod = "app",
+        constellation_type: ConstellationType | None = "qam",
+        num_bits_per_symbol: BitsPerSymbol = None,
         constellation: Constellation | None = None,
         hard_out: bool = False,
-        precision: str | None = None,
+        precision: Precision | None = None,
         device: str | None = None,
         *,
         num_iter: int = 10,
-        variant: str = "oamp",
+        variant: Literal["oamp", "ep"] = "oamp",
         learnable: bool = False,
         **kwargs: Any,
     ) -> None:
@@ -79,19 +97,20 @@ class OAMPDetector(Detector):
             self.theta = self.add_weight((self.num_iter,), "ones", name="theta")
             self.phi = self.add_weight((self.num_iter,), "ones", name="phi")
             self.xi = self.add_weight((self.num_iter,), "zeros", name="xi")
+        self._describe()
 
-    def _job(self, n: int, m: int) -> Job | None:
-        if self.learnable:
-            return Job.of(
-                "oamp_net2",
-                steps=self.num_iter,
-                extrinsic=not legacy.is_version_0_2.get(),
-                **OAMPNet2.constants,
-            )
-        return Job.of(self.variant, steps=self.num_iter, **_VARIANTS[self.variant].constants)
+    def _method(self, streams: int, antennas: int) -> Method:
+        job = functools.partial(Job.of, steps=self.num_iter)
+        if not self.learnable:
+            constants = _VARIANTS[self.variant].constants
+            return Method(self._result, lambda: job(self.variant, **constants), straight=True)
+        extrinsic = not legacy.is_version_0_2.get()
+        solver = self._extrinsic_result if extrinsic else self._result
+        make_job = functools.partial(job, "oamp_net2", extrinsic=extrinsic, **OAMPNet2.constants)
+        return Method(solver, make_job, straight=True)
 
-    def _run(self, system: System, read: Callable[[Any, int], list[Tensor]]) -> list[Tensor]:
-        """`read(method, steps)`, where the method's `start` leaves that many steps to take."""
+    def _iterate(self, system: System, read: Callable[[Any, int], list[Tensor]]) -> list[Tensor]:
+        """The result of `read(method, steps)`, with the steps that remain after `method.start`."""
         dtype = system.noise.dtype
         parts = (
             {name: getattr(system, name) for name in _DIFFERENTIABLE},
@@ -113,15 +132,16 @@ class OAMPDetector(Detector):
         def read(method: Any, steps: int) -> list[Tensor]:
             return list(method.result(ops.loop(method.step, method.start(), steps)[1]))
 
-        return Result(*self._run(system, read))
+        return Result(*self._iterate(system, read))
 
-    def _detect(self, system: System) -> Detection:
-        if self.learnable and system.prior is not None and not legacy.is_version_0_2.get():
-            copies = without_own_priors(system, self._demapping.alphabet(system.noise.dtype))
-            result = own_streams(self._result(copies), system)
-        else:
-            result = self._result(system)
-        x_hat, no_eff, estimate, logits, change = result
+    def _extrinsic_result(self, system: System) -> Result:
+        if system.prior is None:
+            return self._result(system)
+        copies = without_own_priors(system, self._demapping.alphabet(system.noise.dtype))
+        return own_streams(self._result(copies), system)
+
+    def _detect(self, system: System, plan: Plan) -> Detection:
+        x_hat, no_eff, estimate, logits, change = plan.solver(system)
         iterations = ops.fill(ops.dims(system.valid), self.num_iter)
         return Detection(x_hat, no_eff, estimate, iterations, change < 1, system.all_true, logits)
 
@@ -129,21 +149,38 @@ class OAMPDetector(Detector):
         return self._result(system).estimate, system.all_true
 
     @ops.entry_point
+    @completed
     def trajectory(
         self, y: Any, h: Any = None, s: Any = None, prior: Any = None, *, no: Any = None
     ) -> Tensor:
-        """The posterior mean after each iteration, [num_iter + 1, ..., n].
+        """The posterior mean at the start and after every iteration.
 
         It starts at 0, or at the mean of the prior.
+
+        Parameters
+        ----------
+        {inputs}
+
+        Returns
+        -------
+        x : [num_iter + 1, ..., n], complex
+            The raw estimates, with NaN for a sample whose input is bad.
+
+        Examples
+        --------
+        {samples}
+        >>> from sionna_odemmse import OAMPDetector
+        >>> layer = OAMPDetector(num_bits_per_symbol=4, num_iter=2)
+        >>> tuple(layer.trajectory(y, h, no=0.1).shape)
+        (3, 100, 4)
         """
 
         def read(method: Any, steps: int) -> list[Tensor]:
-            return [
-                ops.record(method.step, method.start(), steps, lambda x: method.result(x).estimate)
-            ]
+            start = method.start()
+            return [ops.record(method.step, start, steps, lambda x: method.result(x).estimate)]
 
-        system = self._system(self._inputs(y, h, s, no, prior))
-        (states,) = self._run(system, read)
+        system = self._checked_system(y, h, s, no, prior)
+        (states,) = self._iterate(system, read)
         if not self.learnable:
             start = ops.zeros_like(states[0]) if system.prior is None else join(system.prior.mean)
             states = ops.concat([start[None], states], 0)

@@ -1,7 +1,7 @@
 """The two continuous-time detectors."""
 
 import dataclasses
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import keras
 import numpy as np
@@ -13,46 +13,59 @@ from .. import schedules
 from ..backend import ops
 from ..backend.ops import Tensor
 from ..backend.registry import PACKAGE
-from ..circuit import Circuit
+from ..circuit import Circuit, OpticalCircuit, draws, readout
 from ..circuit.analog import AnalogNoise
-from ..circuit.readout import LinearHardware, Readout, SaturatingHardware
-from ..core.system import System
+from ..core.system import Detection, System
 from ..kernels.job import Job
 from ..schedules import ExponentialSchedule, InverseSchedule, Schedule
-from ..soft.equalize import Result
+from ..soft.equalize import SoftOutput, equalize
 from ..solvers.flow_exact import ExactFlow, Flow
 from ..solvers.flow_stepped import SteppedFlow
 from ..solvers.problem import for_vectors
 from ..utils import checks
-from . import draws, flow_jobs, portable
-from .dispatch import Inputs
-from .linear import LinearBase, linear_job, starts_at_matched_filter
-from .portable import Detection
+from ..utils.checks import Precision
+from .calls import jobs, portable
+from .calls.dispatch import Inputs
+from .calls.plan import Plan
+from .interface.arguments import (
+    BitsPerSymbol,
+    ConstellationType,
+    DemappingMethod,
+    Init,
+    Output,
+    option,
+)
+from .interface.docstrings import completed
+from .linear import LinearBase, detection
 
 keras.saving.register_keras_serializable(PACKAGE)(InverseSchedule)
 keras.saving.register_keras_serializable(PACKAGE)(ExponentialSchedule)
+
+Solver = Literal["exact", "euler", "rk4"]
 
 _PAPER_SCHEDULE = InverseSchedule(alpha=10.0)
 
 
 class _FlowDetector(LinearBase):
+    """The base of the two detectors that read the state of a gradient flow."""
+
     schedule: Schedule | None = None
 
     def __init__(
         self,
         *args: Any,
         t: float | None,
-        solver: str,
+        solver: Solver,
         step_size: float | None,
         max_iter: int,
-        init: str,
+        init: Init,
         analog_noise: float,
-        circuit: Circuit | None,
+        circuit: Circuit | OpticalCircuit | None,
         **kwargs: Any,
     ) -> None:
         super().__init__(*args, **kwargs)
         self.t = None if t is None else checks.non_negative("t", t)
-        self.solver = checks.choice("solver", solver, ("exact", "euler", "rk4"))
+        self.solver = option("solver", solver, Solver)
         self.step_size = None if step_size is None else checks.positive("step_size", step_size)
         if solver == "exact" and step_size is not None:
             raise ValueError(
@@ -60,123 +73,98 @@ class _FlowDetector(LinearBase):
                 'solver="euler" or "rk4", or leave `step_size` out.'
             )
         self.max_iter = checks.integer("max_iter", max_iter)
-        self.init, self._from_matched_filter = init, starts_at_matched_filter(init)
+        self.init = option("init", init, Init)
         self.analog_noise = checks.non_negative("analog_noise", analog_noise)
         self.circuit = None if circuit is None else circuits.checked(circuit)
+        self._needs_exact = not circuits.is_ideal(self.circuit)
         self._draws = self.analog_noise > 0 or circuits.is_random(circuit)
-        if (
-            circuit is not None
-            and circuit.saturation == "constellation"
-            and self.constellation is None
-        ):
+        if self._saturates and checks.unequal(self._stream_bits):
+            raise ValueError(
+                "`circuit` has a `saturation`, which is one limit for all streams, and so does not "
+                "suit a `num_bits_per_symbol` for each. Leave one of them out."
+            )
+        if circuit and circuit.saturation == "constellation" and self.constellation is None:
             raise ValueError(
                 '`circuit` has saturation="constellation", so the layer needs '
                 "`num_bits_per_symbol` or `constellation`."
             )
 
-    def _flow(self) -> Flow:
-        return Flow(self.t, self.eta, self.schedule, self._from_matched_filter)
-
-    def _solver(self, system: System | None = None) -> ExactFlow | SteppedFlow:
-        if self.solver == "exact":
-            return ExactFlow(self._flow())
-        return SteppedFlow(self._flow(), self.solver, self.step_size, self.max_iter)
-
-    def _iteration_limit(self) -> int | None:
-        return self.max_iter if self.t is None and self.solver != "exact" else None
-
     @property
     def _saturates(self) -> bool:
         return self.circuit is not None and self.circuit.saturation is not None
 
-    def _job(self, n: int, m: int) -> Job | None:
-        solver, ideal = self._solver(), circuits.is_ideal(self.circuit)
-        mmse = solver.settles and solver.regularisation.is_mmse
-        if self._saturates or (ideal and not self._wants_exact(n, not solver.direct, mmse)):
+    @property
+    def _is_plain_data(self) -> bool:
+        return super()._is_plain_data and schedules.is_frozen(self.schedule)
+
+    def _solver(self) -> ExactFlow | SteppedFlow:
+        flow = Flow(self.t, self.eta, self.schedule, self.init == "matched_filter")
+        if self.solver == "exact":
+            return ExactFlow(flow)
+        return SteppedFlow(flow, self.solver, self.step_size, self.max_iter)
+
+    def _kernel(self) -> str | None:
+        if self._saturates:
             return None
-        detector, settings = flow_jobs.for_flow(solver)
-        if self.analog_noise or not ideal:
-            hardware = flow_jobs.for_circuit(solver.flow, self.circuit, self.analog_noise)
-            settings = {**settings, **hardware, "in_circuit": True}
-        return linear_job(detector, solver.regularisation, **settings)
+        if isinstance(circuits.effective(self.circuit), OpticalCircuit):
+            return "optics"
+        exact = "cholesky" if self.t is None else "flow_exact"
+        return exact if self.solver == "exact" else "flow_stepped"
+
+    def _job(self, kernel: str, solver: Any, streams: int, antennas: int) -> Job:
+        circuit, epsilon = circuits.effective(self.circuit), float(np.finfo(self.dtype).eps)
+        return jobs.flow(kernel, solver, circuit, self.analog_noise, epsilon)
+
+    def _is_straight(self) -> bool:
+        return self.solver == "exact" and circuits.is_ideal(self.circuit)
+
+    def _iteration_limit(self) -> int | None:
+        return self.max_iter if self.t is None and self.solver != "exact" else None
 
     def _extras(self, given: Inputs) -> Inputs:
-        """A saturating flow has no kernel, and draws as it steps."""
-        if not self._draws or self._saturates:
+        if not self._draws or self._saturates:  # a saturating flow draws as it steps
             return {}
-        return draws.for_call(given, self.circuit or Circuit(), self.analog_noise > 0)
+        return draws.for_call(given, circuits.effective(self.circuit), self.analog_noise > 0)
 
-    def _analog(self, system: System) -> AnalogNoise:
-        return AnalogNoise(self._flow(), system, self.analog_noise, draws.source(system))
-
-    def _hardware(
-        self, system: System, settles: bool
-    ) -> LinearHardware | SaturatingHardware | None:
-        circuit = self.circuit
-        if circuit is None or circuits.is_ideal(circuit):
-            return None
-        common = (
-            system,
-            circuit,
-            self._solver(system),
-            self.analog_noise,
-            draws.source(system),
-            settles,
-        )
-        if circuit.saturation is None:
-            return LinearHardware(*common)
-        if system.prior is not None:
-            raise ValueError(
-                "`prior` cannot be used with a `circuit` that has `saturation`: its state "
-                "is then no symbol, but its deviation from the prior. Leave one of them out."
-            )
-        dtype, number = system.noise.dtype, not isinstance(circuit.saturation, str)
-        limit = outermost = ops.constant(circuit.saturation if number else 0, dtype)
-        if self.constellation is not None:
-            outermost = ops.max(ops.abs(self._demapping.alphabet(dtype).values))
-        limit = limit if number else outermost
-        return SaturatingHardware(*common, limit=limit, outermost=outermost, max_iter=self.max_iter)
-
-    def _read(self, system: System) -> Readout | None:
-        hardware = self._hardware(system, self.t is None)
-        return None if hardware is None else hardware.read()
-
-    def _check_report(self, report: Tensor) -> None:
-        if self.circuit is not None and ops.is_eager():
-            self._warn_if_unstable(report[..., 0])
-
-    def _warn_if_unstable(self, iterations: Tensor) -> None:
-        if ops.is_eager() and self.t is None and ops.any(iterations < 0):
+    def _check_iterations(self, iterations: Tensor) -> None:
+        if self.circuit is not None and self.t is None and ops.any(iterations < 0):
             self._warn_once(
                 "unstable",
                 "`circuit` is unstable on some channels. They never settle, and so give NaN; "
                 "without random errors, `convergence(...).stable` shows the same ones.",
             )
 
-    def _detect(self, system: System) -> Detection:
-        if (found := self._read(system)) is None:
-            return super()._detect(system)
-        iterations = found.iterations[:, None]
-        return Detection(
-            found.x_hat, found.no_eff, found.x, iterations, found.converged, found.exists
-        )
+    def _analog(self, system: System, solver: ExactFlow | SteppedFlow) -> AnalogNoise:
+        """The analog noise of an ideal circuit."""
+        return AnalogNoise(solver.flow, system, self.analog_noise, draws.source(system))
 
-    def _equalize(self, system: System) -> Result:
-        solution, quality = super()._equalize(system)
+    def _hardware(self, system: System, solver: Any, settles: bool) -> Any:
+        """The simulation of an imperfect circuit."""
+        alphabet = self._demapping and self._demapping.alphabet(system.noise.dtype)
+        setup = circuits.effective(self.circuit), solver, self.analog_noise, settles, alphabet
+        return readout.hardware(system, readout.Setup(*setup, self.max_iter))
+
+    def _detect(self, system: System, plan: Plan) -> Detection:
+        if not circuits.is_ideal(self.circuit):
+            return self._hardware(system, plan.solver, self.t is None).read()
+        result = equalize(system, plan.solver, plan.soft_output)
         if self.analog_noise:
-            analog = self._analog(system)
-            solution = solution._replace(x=solution.x + analog.sample(self.t))
-            quality = quality._replace(variance=quality.variance + analog.variance(self.t))
-        return Result(solution, quality)
+            result = self._analog(system, plan.solver).added_to(result, self.t)
+        return detection(result)
 
     def _estimate(self, system: System) -> tuple[Tensor, Tensor]:
-        if (found := self._read(system)) is not None:
-            self._warn_if_unstable(found.iterations)
-            return found.x, found.exists
+        if not circuits.is_ideal(self.circuit):
+            found = self._hardware(system, self._solver(), self.t is None).read()
+            if ops.is_eager():
+                self._check_iterations(found.iterations)
+            return found.estimate, found.stable
         x, stable = super()._estimate(system)
-        return x + self._analog(system).sample(self.t) if self.analog_noise else x, stable
+        if self.analog_noise:
+            x = x + self._analog(system, self._solver()).at(self.t)[0]
+        return x, stable
 
     @ops.entry_point
+    @completed
     def trajectory(
         self,
         y: Any,
@@ -187,20 +175,37 @@ class _FlowDetector(LinearBase):
         no: Any = None,
         times: ArrayLike | None = None,
     ) -> Tensor:
-        """The state at each of `times`, [len(times), ..., n].
+        """The flow's state at several times.
 
-        `times` may be left out when `t` and `step_size` are set, and is then every step.
+        Parameters
+        ----------
+        {inputs}
+        times : list of float, keyword
+            The times, in any order. If the layer has `t` and `step_size`, the default is every
+            step.
+
+        Returns
+        -------
+        x : [len(times), ..., n], complex
+            The raw estimates, with NaN for a sample whose input is bad.
+
+        Examples
+        --------
+        {samples}
+        >>> from sionna_odemmse import ODEMMSEDetector
+        >>> layer = ODEMMSEDetector("equalized")
+        >>> tuple(layer.trajectory(y, h, no=0.1, times=[0.0, 0.1, 1.0]).shape)
+        (3, 100, 4)
         """
         ascending, order = np.unique(self._times(times), return_inverse=True)
-        system = self._system(self._inputs(y, h, s, no, prior))
-        if (hardware := self._hardware(system, settles=False)) is not None:
-            states, stable = hardware.at_times(ascending)
-        else:
-            solver = self._solver(system)
+        system, solver = self._checked_system(y, h, s, no, prior), self._solver()
+        if circuits.is_ideal(self.circuit):
             problem = for_vectors(solver.matrix(system), system.matched)
             states, stable = solver.at_times(problem, ascending)
             if self.analog_noise:
-                states = states + self._analog(system).path(ascending.tolist())
+                states = states + self._analog(system, solver).path(ascending.tolist())
+        else:
+            states, stable = self._hardware(system, solver, settles=False).at_times(ascending)
         return portable.states(system, ops.gather(states, order), stable)
 
     def _times(self, times: ArrayLike | None) -> np.ndarray:
@@ -226,56 +231,59 @@ class _FlowDetector(LinearBase):
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> Self:
         circuit = config.get("circuit")
-        return super().from_config({**config, "circuit": circuit and Circuit(**circuit)})
+        return super().from_config(
+            {**config, "circuit": circuit and circuits.from_settings(circuit)}
+        )
 
 
 @keras.saving.register_keras_serializable(PACKAGE)
+@completed
 class ODEMMSEDetector(_FlowDetector):
     """The state of the gradient flow dx/dt = Hᴴy − (HᴴH + ηI)·x, as an analog circuit has it.
 
-    The positional arguments, the inputs and the outputs are those of Sionna's
-    ``LinearDetector``; see `Detector`.
+    By default it is the settled state, which is the LMMSE estimate, by a direct solve. The layer
+    takes the place of Sionna's `LinearDetector`, whose arguments it has, less the first.
 
     Parameters
     ----------
+    {shared_arguments}
     t : float or None
-        The read-out time. None: once the flow has settled.
-    eta : float or None
-        The regularisation η. None: the noise variance, which settles at the MMSE estimate.
-    solver : "exact" | "euler" | "rk4"
-    step_size : float or None
-        The step of "euler" and "rk4". None: a stable one, for each channel.
-    max_iter : int
-        The most steps, unless `t` and `step_size` fix their number.
-    init : "matched_filter" | "zeros"
-    analog_noise : float
-        The intensity a of the circuit's own noise √a·dW, drawn from Sionna's generator.
-    circuit : Circuit or None
-        Finite precision, device errors and saturation. The soft output is then always exact.
-    soft_output : "auto" | "exact" | "fast"
-        How `no_eff` is found: exactly in O(n³), approximately in O(n²), or by whichever suits.
+        The read-out time. None reads the flow once it has settled.
+    {eta}
+    {flow_arguments}
+    {soft_output}
+    {call}
+    {equalized}
+
+    Examples
+    --------
+    {samples}
+    >>> from sionna_odemmse import ODEMMSEDetector
+    >>> tuple(ODEMMSEDetector("bit", "app", "qam", 4)(y, h, 0.1).shape)
+    (100, 4, 4)
+    >>> x_hat, no_eff = ODEMMSEDetector("equalized", t=0.2)(y, h, 0.1)
     """
 
     def __init__(
         self,
-        output: str = "bit",
-        demapping_method: str = "app",
-        constellation_type: str | None = "qam",
-        num_bits_per_symbol: int | None = None,
+        output: Output = "bit",
+        demapping_method: DemappingMethod = "app",
+        constellation_type: ConstellationType | None = "qam",
+        num_bits_per_symbol: BitsPerSymbol = None,
         constellation: Constellation | None = None,
         hard_out: bool = False,
-        precision: str | None = None,
+        precision: Precision | None = None,
         device: str | None = None,
         *,
         t: float | None = None,
         eta: float | None = None,
-        solver: str = "exact",
+        solver: Solver = "exact",
         step_size: float | None = None,
         max_iter: int = 20000,
-        init: str = "matched_filter",
+        init: Init = "matched_filter",
         analog_noise: float = 0.0,
-        circuit: Circuit | None = None,
-        soft_output: str = "auto",
+        circuit: Circuit | OpticalCircuit | None = None,
+        soft_output: SoftOutput = "auto",
         **kwargs: Any,
     ) -> None:
         super().__init__(
@@ -284,40 +292,58 @@ class ODEMMSEDetector(_FlowDetector):
             max_iter=max_iter, init=init, analog_noise=analog_noise, soft_output=soft_output,
             circuit=circuit, **kwargs,
         )  # fmt: skip
+        self._describe()
 
 
 @keras.saving.register_keras_serializable(PACKAGE)
+@completed
 class TODEMMSEDetector(_FlowDetector):
     """ODE-MMSE with a regularisation η(t) that starts large, and so settles sooner.
 
-    The arguments are those of `ODEMMSEDetector`, with `schedule` in place of `eta`.
+    The layer takes the place of Sionna's `LinearDetector`, whose arguments it has, less the first.
 
     Parameters
     ----------
+    {shared_arguments}
+    t : float or None
+        The read-out time. None reads the flow once it has settled.
     schedule : Schedule
-        `InverseSchedule`, `ExponentialSchedule` or a subclass of `Schedule`.
+        The regularisation η(t): `InverseSchedule`, `ExponentialSchedule` or a subclass of
+        `Schedule`.
+    {flow_arguments}
+    {soft_output}
+    {call}
+    {equalized}
+
+    Examples
+    --------
+    {samples}
+    >>> from sionna_odemmse import InverseSchedule, TODEMMSEDetector
+    >>> layer = TODEMMSEDetector("bit", "app", "qam", 4, t=0.2, schedule=InverseSchedule(alpha=5.0))
+    >>> tuple(layer(y, h, 0.1).shape)
+    (100, 4, 4)
     """
 
     def __init__(
         self,
-        output: str = "bit",
-        demapping_method: str = "app",
-        constellation_type: str | None = "qam",
-        num_bits_per_symbol: int | None = None,
+        output: Output = "bit",
+        demapping_method: DemappingMethod = "app",
+        constellation_type: ConstellationType | None = "qam",
+        num_bits_per_symbol: BitsPerSymbol = None,
         constellation: Constellation | None = None,
         hard_out: bool = False,
-        precision: str | None = None,
+        precision: Precision | None = None,
         device: str | None = None,
         *,
         t: float | None = None,
         schedule: Schedule = _PAPER_SCHEDULE,
-        solver: str = "exact",
+        solver: Solver = "exact",
         step_size: float | None = None,
         max_iter: int = 20000,
-        init: str = "matched_filter",
+        init: Init = "matched_filter",
         analog_noise: float = 0.0,
-        circuit: Circuit | None = None,
-        soft_output: str = "auto",
+        circuit: Circuit | OpticalCircuit | None = None,
+        soft_output: SoftOutput = "auto",
         **kwargs: Any,
     ) -> None:
         if "eta" in kwargs:
@@ -329,6 +355,7 @@ class TODEMMSEDetector(_FlowDetector):
             circuit=circuit, **kwargs,
         )  # fmt: skip
         self.schedule = schedules.checked(schedule)
+        self._describe()
 
     def _options(self) -> dict[str, Any]:
         options = super()._options()

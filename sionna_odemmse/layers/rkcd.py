@@ -1,64 +1,90 @@
 """The Runge–Kutta–Chebyshev descent detector."""
 
-from typing import Any
+from typing import Any, Literal
 
 import keras
 from sionna.phy.mapping import Constellation
 
 from ..backend.registry import PACKAGE
-from ..core.system import System
-from ..kernels.job import MAX_STREAMS, Job
+from ..kernels.job import Job
+from ..soft.equalize import SoftOutput
 from ..solvers.doubling import Doubling
-from ..solvers.problem import LinearSolver, Regularisation
+from ..solvers.iterative import Iterative
 from ..solvers.rkcd import RKCD
 from ..utils import checks
-from .linear import IterativeDetector, linear_job, starts_at_matched_filter
+from ..utils.checks import Precision
+from .calls import jobs
+from .calls.plan import Method
+from .interface.arguments import (
+    BitsPerSymbol,
+    ConstellationType,
+    DemappingMethod,
+    Init,
+    Output,
+    option,
+)
+from .interface.docstrings import completed
+from .linear import IterativeDetector
 
 # With a `max_iter` below this, the layer takes single steps instead of doubling them.
 _MIN_DOUBLING_LIMIT = 1000
 
 
 @keras.saving.register_keras_serializable(PACKAGE)
+@completed
 class RKCDDetector(IterativeDetector):
     """Linear MMSE detection by Chebyshev steps, which need only matrix products.
 
     A step costs one product with HᴴH, and the steps needed grow with the square root of the
     condition number. With the defaults, a call finds the filter of 2ᵏ steps in k doublings. With
     `num_iter`, the CPU kernel gets the result of the steps from an eigendecomposition, so its time
-    is not theirs. The first seven arguments, the inputs and the outputs are those of Sionna's
-    ``LinearDetector``; see `Detector`.
+    is not theirs. The layer takes the place of Sionna's `LinearDetector`, whose arguments it has,
+    less the first.
 
     Parameters
     ----------
+    {shared_arguments}
     num_iter : int or None
-        The number of steps. None: until each sample has converged, at most `max_iter`.
+        The number of steps. None steps until each sample has converged.
     max_iter : int
-    eta : float or None
-        The regularisation η. None: the noise variance, which gives the MMSE estimate.
+        The most steps, without `num_iter`.
+    {eta}
     damping : float
         The paper's ε. A cycle reduces the error by about cosh(√(2ε)).
-    num_stages, step_size : int or None, float or None
-        The paper's s and h. None: from the bounds, for each channel.
+    num_stages : int or None
+        The paper's s, the steps of a cycle. None takes it from the bounds, for each channel.
+    step_size : float or None
+        The paper's h. None takes it from the bounds, for each channel.
     bounds : "estimate" | "exact" | (low, high)
-        Bounds on the eigenvalues of HᴴH. "exact" decomposes it.
+        The bounds on the eigenvalues of HᴴH itself. "exact" decomposes it.
     init : "zeros" | "matched_filter"
+        The start: 0, or Hᴴy.
     precondition : bool
-        Scale HᴴH + ηI to a unit diagonal; `step_size` then refers to the scaled matrix.
+        Whether to scale HᴴH + ηI to a unit diagonal. `step_size` then refers to the scaled matrix.
     learnable : bool
-        Learn a factor on each step's size and momentum, starting at 1. Needs `num_iter`.
-    soft_output : "auto" | "exact" | "fast"
-        How `no_eff` is found: exactly in O(n³), approximately in O(n²), or by whichever suits.
+        Whether to learn a factor on each step's size and momentum. They are the weights
+        `step_weights` and `momentum_weights`, each [num_iter], and start at 1. It needs `num_iter`.
+    {soft_output}
+    {call}
+    {equalized}
+
+    Examples
+    --------
+    {samples}
+    >>> from sionna_odemmse import RKCDDetector
+    >>> tuple(RKCDDetector("bit", "app", "qam", 4)(y, h, 0.1).shape)
+    (100, 4, 4)
     """
 
     def __init__(
         self,
-        output: str = "bit",
-        demapping_method: str = "app",
-        constellation_type: str | None = "qam",
-        num_bits_per_symbol: int | None = None,
+        output: Output = "bit",
+        demapping_method: DemappingMethod = "app",
+        constellation_type: ConstellationType | None = "qam",
+        num_bits_per_symbol: BitsPerSymbol = None,
         constellation: Constellation | None = None,
         hard_out: bool = False,
-        precision: str | None = None,
+        precision: Precision | None = None,
         device: str | None = None,
         *,
         num_iter: int | None = None,
@@ -67,11 +93,11 @@ class RKCDDetector(IterativeDetector):
         damping: float = RKCD.damping,
         num_stages: int | None = None,
         step_size: float | None = None,
-        bounds: str | tuple[float, float] = "estimate",
-        init: str = "zeros",
+        bounds: Literal["estimate", "exact"] | tuple[float, float] = "estimate",
+        init: Init = "zeros",
         precondition: bool = True,
         learnable: bool = False,
-        soft_output: str = "auto",
+        soft_output: SoftOutput = "auto",
         **kwargs: Any,
     ) -> None:
         super().__init__(
@@ -83,7 +109,7 @@ class RKCDDetector(IterativeDetector):
         self.num_stages = None if num_stages is None else checks.integer("num_stages", num_stages)
         self.step_size = None if step_size is None else checks.positive("step_size", step_size)
         self.bounds = checks.eigenvalue_bounds(bounds, ("estimate", "exact"))
-        self.init, self._from_matched_filter = init, starts_at_matched_filter(init)
+        self.init = option("init", init, Init)
         self.precondition = checks.flag("precondition", precondition)
         self.learnable = checks.flag("learnable", learnable)
         if learnable:
@@ -97,6 +123,7 @@ class RKCDDetector(IterativeDetector):
             self.momentum_weights = self.add_weight(
                 (self.num_iter,), "ones", name="momentum_weights"
             )
+        self._describe()
 
     @property
     def _adapts(self) -> bool:
@@ -104,30 +131,39 @@ class RKCDDetector(IterativeDetector):
         free = self.num_iter is None and self.num_stages is None and self.step_size is None
         return free and self.bounds == "estimate"
 
-    def _uses_doubling(self, streams: int) -> bool:
-        """Whether a call needs the whole filter, and no argument asks for the paper's steps."""
-        whole = self.soft_output == "exact" or (
-            self.soft_output == "auto" and streams <= MAX_STREAMS
+    def _iteration(self) -> RKCD:
+        bounds = self.bounds  # of which Keras makes a tuple of its own
+        return RKCD(
+            max_iter=self.max_iter,
+            adaptive=self._adapts,
+            damping=self.damping,
+            num_stages=self.num_stages,
+            step_size=self.step_size,
+            bounds=bounds if isinstance(bounds, str) else (bounds[0], bounds[1]),
+            from_matched_filter=self.init == "matched_filter",
+            preconditioned=self.precondition,
+            learned=tuple(self._learned),
         )
+
+    def _kernel(self) -> str | None:
         plain = self.precondition and self.init == "zeros" and self.damping == RKCD.damping
-        return whole and plain and self._adapts and self.max_iter >= _MIN_DOUBLING_LIMIT
+        if plain and self._adapts and self.max_iter >= _MIN_DOUBLING_LIMIT:
+            return "doubling"  # since no argument asks for the paper's single steps
+        return None if self.num_iter is None else "rkcd"
 
-    def _filter_solver(self, system: System) -> LinearSolver:
-        if self._uses_doubling(system.streams):
-            return Doubling(Regularisation(self.eta), self.max_iter)
-        return self._solver(system)
+    def _method(self, streams: int, antennas: int) -> Method:
+        method = super()._method(streams, antennas)
+        if method.soft_output == "exact" and self._kernel() == "doubling":
+            return method._replace(solver=Doubling(method.solver.regularisation, self.max_iter))
+        return method
 
-    def _job(self, n: int, m: int) -> Job | None:
-        eta = Regularisation(self.eta)
-        if self._uses_doubling(n):
-            return linear_job(
-                "doubling", eta, precondition=True, settles=True, max_iter=self.max_iter
-            )
-        if self.num_iter is None or not self._wants_exact(n, stepwise=True):
-            return None
+    def _job(self, kernel: str, solver: Iterative, streams: int, antennas: int) -> Job:
+        eta = solver.regularisation
+        if kernel == "doubling":
+            return jobs.linear(kernel, eta, precondition=True, settles=True, max_iter=self.max_iter)
         low, high = (0.0, 0.0) if isinstance(self.bounds, str) else self.bounds
-        return linear_job(
-            "rkcd",
+        return jobs.linear(
+            kernel,
             eta,
             precondition=self.precondition,
             steps=self.num_iter,
@@ -137,35 +173,10 @@ class RKCDDetector(IterativeDetector):
             exact_bounds=self.bounds == "exact",
             low=low,
             high=high,
-            from_matched_filter=self._from_matched_filter,
-        )
-
-    def _iteration(self, system: System) -> RKCD:
-        weights = None
-        if self.learnable:
-            weights = system.extras["step_weights"], system.extras["momentum_weights"]
-        return RKCD(
-            max_iter=self.max_iter,
-            adaptive=self._adapts,
-            damping=self.damping,
-            num_stages=self.num_stages,
-            step_size=self.step_size,
-            bounds=self.bounds
-            if isinstance(self.bounds, str)
-            else (self.bounds[0], self.bounds[1]),
-            from_matched_filter=self._from_matched_filter,
-            preconditioned=self.precondition,
-            weights=weights,
+            from_matched_filter=self.init == "matched_filter",
         )
 
     def _options(self) -> dict[str, Any]:
-        names = (
-            "damping",
-            "num_stages",
-            "step_size",
-            "bounds",
-            "init",
-            "precondition",
-            "learnable",
-        )
-        return {**super()._options(), **{name: getattr(self, name) for name in names}}
+        names = ("damping", "num_stages", "step_size", "bounds", "init", "precondition")
+        own = {name: getattr(self, name) for name in (*names, "learnable")}
+        return {**super()._options(), **own}

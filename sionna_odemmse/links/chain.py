@@ -17,6 +17,8 @@ from ..layers.base import Detector
 from .coding import CodeSize
 from .compatibility import settings_of
 from .decisions import Slicer
+from .mapping import StreamMapper
+from .puncturing import DECODER_ITERATIONS
 
 _LLR_MAX = 20.0  # where the decoder clips its input
 
@@ -32,7 +34,7 @@ class Frames(NamedTuple):
 
 
 class Decisions(NamedTuple):
-    """Shaped like their counterparts in `Frames`."""
+    """A receiver's decisions, shaped like their counterparts in `Frames`."""
 
     bits: Tensor
     symbols: Tensor
@@ -40,7 +42,10 @@ class Decisions(NamedTuple):
 
 
 def prior_parameter(detector: Callable[..., Any]) -> inspect.Parameter | None:
-    """A layer or block declares its inputs in `call`, and a PyTorch module in `forward`."""
+    """The parameter `prior` of a detector's call, or None if it takes no prior.
+
+    A layer or block declares its inputs in `call`, and a PyTorch module in `forward`.
+    """
     method = getattr(detector, "call", None) or getattr(detector, "forward", detector)
     try:
         return inspect.signature(method).parameters.get("prior")
@@ -49,14 +54,28 @@ def prior_parameter(detector: Callable[..., Any]) -> inspect.Parameter | None:
 
 
 def _decoder_of(encoder: LDPC5GEncoder, **options: Any) -> LDPC5GDecoder:
-    """Sionna 1.2 prunes the whole graph if the code sends all its parity bits."""
+    """The decoder for an encoder's code.
+
+    Its graph is pruned only if some parity bits are not sent, since Sionna 1.2 would else prune all
+    of it.
+    """
     sendable = encoder.n_ldpc - (encoder.k_ldpc - encoder.k) - 2 * encoder.z
     prune = bool(encoder.n < sendable)
-    return LDPC5GDecoder(encoder, prune_pcm=prune, precision=encoder.precision, **options)
+    return LDPC5GDecoder(
+        encoder,
+        num_iter=DECODER_ITERATIONS,
+        prune_pcm=prune,
+        precision=encoder.precision,
+        **options,
+    )
 
 
 class Chain:
-    """`fading(frames, uses)` draws H [frames·uses, m, n]. `wrap` may compile the decoders."""
+    """The transmitter, channel and receiver of a link, for any detector.
+
+    `fading(frames, uses)` draws H [frames·uses, m, n]. `wrap` may compile the decoders.
+    Without a code, `stream_bits` that differ give each stream its own QAM.
+    """
 
     def __init__(
         self,
@@ -69,14 +88,18 @@ class Chain:
         passes: int,
         precision: str,
         wrap: Callable[[Any], Any] = lambda decoder: decoder,
+        stream_bits: tuple[int, ...] | None = None,
     ) -> None:
         self._streams, self._antennas, self._bits = streams, antennas, points.num_bits_per_symbol
         self._fading, self._code, self._passes, self._precision = fading, code, passes, precision
         self._csi_error = csi_error
         self._source = BinarySource(precision=precision)
         self._mapper = Mapper(constellation=points, return_indices=True, precision=precision)
+        self._vector_bits = sum(stream_bits or [self._bits] * streams)
+        if stream_bits:
+            self._mapper = StreamMapper(stream_bits, precision)
         self._apply = ApplyFlatFadingChannel(precision=precision)
-        self._slicer = Slicer(points, precision)
+        self._slicer = Slicer(points, precision, stream_bits)
         self._to_logits = LLRs2SymbolLogits(self._bits, precision=precision)
         if code is not None:
             self._encoder = LDPC5GEncoder(*code, precision=precision)
@@ -86,9 +109,10 @@ class Chain:
             self._soft_decoder = wrap(_decoder_of(self._encoder, **soft))
 
     def send(self, batch_size: Any, ebno_db: Tensor) -> Frames:
-        n, m, rate = self._streams, self._antennas, 1.0
+        n, m = self._streams, self._antennas
+        rate = self._vector_bits / (n * self._bits)  # which makes Eb/N0 that of the mean bits
         if self._code is None:
-            bits = self._source([batch_size, 1, n * self._bits])
+            bits = self._source([batch_size, 1, self._vector_bits])
             x, symbols = self._mapper(bits)
         else:
             rate = self._code.information / self._code.length
@@ -106,7 +130,7 @@ class Chain:
         return Frames(bits, symbols, y, h, no)
 
     def _arguments(self, detector: Callable[..., Any], frames: Frames) -> list[Tensor]:
-        """y, h and s."""
+        """The inputs y, h and s, in the shapes that this detector takes."""
         m = self._antennas
         s = ops.cast(frames.no, frames.h.dtype) * ops.eye(m, dtype=frames.h.dtype)
         if not isinstance(detector, Detector | LinearDetector):  # the others want one per sample
@@ -120,7 +144,7 @@ class Chain:
         frames: Frames,
         llrs: Tensor | None,
     ) -> Any:
-        """`llrs` [batch·L, n, bits] are the prior."""
+        """Call the detector on the frames, with `llrs` [batch·L, n, bits] as its prior."""
         given, parameter = self._arguments(detector, frames), prior_parameter(detector)
         if llrs is None:
             if parameter is None or parameter.default is not parameter.empty:
@@ -132,13 +156,13 @@ class Chain:
     def receive(
         self, detector: Callable[..., Any], frames: Frames, run: Callable[..., Any] | None = None
     ) -> Decisions:
-        """A detector that takes no prior has one pass. `run` is called in its place, if given."""
+        """Detect and decode the frames.
+
+        A detector that takes no prior has one pass. `run` is called in its place, if given.
+        """
         run = detector if run is None else run
-        shape, n, found = (
-            ops.dims(frames.symbols),
-            self._streams,
-            self._detect(detector, run, frames, None),
-        )
+        shape, n = ops.dims(frames.symbols), self._streams
+        found = self._detect(detector, run, frames, None)
         if self._code is None:
             symbols, valid = self._slicer.symbols(found)
             bits = ops.reshape(self._slicer.bits_of(symbols), ops.dims(frames.bits))
@@ -157,10 +181,8 @@ class Chain:
             # decoder knows. Any other would count its own LLRs twice.
             if not isinstance(detector, linear.LinearBase | MMSEPICDetector):
                 prior = prior - ops.clip(llr, -_LLR_MAX, _LLR_MAX)
-            prior = ops.transpose(
-                ops.reshape(prior, [shape[0], n, shape[1], self._bits]), [0, 2, 1, 3]
-            )
-            prior = ops.reshape(prior, [-1, n, self._bits])
+            prior = ops.reshape(prior, [shape[0], n, shape[1], self._bits])
+            prior = ops.reshape(ops.transpose(prior, [0, 2, 1, 3]), [-1, n, self._bits])
             llr, again = self._slicer.llrs(self._detect(detector, run, frames, prior), prior)
             valid = valid & again
         bits = self._decoder(by_codeword(ops.keep(valid, llr)))

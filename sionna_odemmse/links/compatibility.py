@@ -1,4 +1,4 @@
-"""What a link can know of its detector, and whether the two fit.
+"""The settings of a link's detector, and the check that the two fit.
 
 Sionna's blocks offer no public way to read their settings. This is the one file that reads their
 private attributes.
@@ -12,27 +12,30 @@ from sionna.phy.mapping import Constellation, qam
 from sionna.phy.mimo import EPDetector, KBestDetector
 
 from ..backend import ops
-from ..layers.arguments import Arguments, output_settings
+from ..layers.base import Detector, output_settings
+from ..utils.checks import unequal
 
 
 class Settings(NamedTuple):
-    """None where the detector does not tell."""
+    """A detector's output settings, with None where it does not tell."""
 
     output: str | None
     hard_out: bool
     constellation: Constellation | None
     bits: int | None
+    stream_bits: tuple[int, ...] | None = None  # where they differ
 
 
 def settings_of(detector: Any) -> Settings:
     output: str | None
-    if isinstance(detector, Arguments):
-        points, (output, hard_out) = detector.constellation, output_settings(detector)
+    if isinstance(detector, Detector):
+        points, (output, hard_out, listed) = detector.constellation, output_settings(detector)
     else:
+        listed = None
         points = getattr(detector, "_constellation", None)
         output, hard_out = getattr(detector, "_output", None), getattr(detector, "_hard_out", False)
     if isinstance(points, Constellation):
-        return Settings(output, hard_out, points, int(points.num_bits_per_symbol))
+        return Settings(output, hard_out, points, int(points.num_bits_per_symbol), unequal(listed))
     if isinstance(detector, EPDetector | KBestDetector):  # which may count one real axis
         bits = detector._num_bits_per_symbol * (1 + getattr(detector, "_use_real_rep", True))
         return Settings(output, hard_out, None, int(bits))
@@ -40,7 +43,10 @@ def settings_of(detector: Any) -> Settings:
 
 
 def _warn_of_wrong_levels(detector: KBestDetector, bits: int) -> None:
-    """Sionna 2.2 scales the L levels of the real form by `torch.std`, which divides by L − 1."""
+    """Warn if a K-best detector searches other levels than the constellation's.
+
+    Sionna 2.2 scales the L levels of the real form by `torch.std`, which divides by L − 1.
+    """
     searched = np.abs(ops.to_numpy(detector._constellation)).max()
     ratio = searched / qam(bits).real.max()
     if abs(ratio - 1) > 1e-4:
@@ -53,18 +59,26 @@ def _warn_of_wrong_levels(detector: KBestDetector, bits: int) -> None:
         )
 
 
-def check_detector(detector: Any, points: Constellation, precision: str, soft: bool) -> None:
-    """Refuse a detector that is known not to fit the link."""
+def check_detector(
+    detector: Any,
+    points: Constellation,
+    precision: str,
+    soft: bool,
+    stream_bits: tuple[int, ...] | None = None,
+) -> None:
+    """Refuse a detector that is known not to fit the link, whose `stream_bits` may differ."""
     if not callable(detector) or isinstance(detector, type):
         raise TypeError(
             '`detector` must be a detector instance, such as RKCDDetector("bit", '
             f"num_bits_per_symbol=4), but got {detector!r}."
         )
     own = settings_of(detector)
-    if own.bits not in (None, points.num_bits_per_symbol):
+    sent = list(stream_bits) if stream_bits else points.num_bits_per_symbol
+    expected = list(own.stream_bits) if own.stream_bits else own.bits
+    if expected not in (None, sent):
         raise ValueError(
-            f"`detector` is for {own.bits} bits per symbol, but the link sends "
-            f"{points.num_bits_per_symbol}. Give both the same `num_bits_per_symbol`."
+            f"`detector` is for {expected} bits per symbol, but the link sends {sent}. Give both "
+            "the same `num_bits_per_symbol`."
         )
     if own.constellation is not None and not np.allclose(
         ops.to_numpy(own.constellation()), ops.to_numpy(points()), atol=1e-5

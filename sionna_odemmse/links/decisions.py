@@ -8,16 +8,23 @@ from sionna.phy.mapping import Constellation, SymbolLogits2LLRs
 from ..backend import ops
 from ..backend.ops import Tensor
 from ..core.alphabet import bit_table
-from ..layers.demapping import Demapping
+from ..core.padding import padding_for
+from ..layers.calls.demapping import Demapping
 
 
 class Slicer:
-    """Each method that takes a detector's output also tells where it is valid, [..., n]."""
+    """The converter from any detector's output to symbols, bits or LLRs.
 
-    def __init__(self, points: Constellation, precision: str) -> None:
+    Each method that takes a detector's output also tells where it is valid, [..., n].
+    """
+
+    def __init__(
+        self, points: Constellation, precision: str, stream_bits: tuple[int, ...] | None = None
+    ) -> None:
+        self._padding = padding_for(stream_bits)
         self._bits, self._rdtype = points.num_bits_per_symbol, ops.real_dtype(points.cdtype)
-        self._to_llrs = Demapping("bit", "app", points, False, precision)
-        self._to_symbols = Demapping("symbol", "app", points, True, precision)
+        self._to_llrs = Demapping("bit", "app", points, False, precision, stream_bits)
+        self._to_symbols = Demapping("symbol", "app", points, True, precision, stream_bits)
         self._marginalise = SymbolLogits2LLRs("app", self._bits, precision=precision)
 
     def symbols(self, found: Any) -> tuple[Tensor, Tensor]:
@@ -27,10 +34,16 @@ class Slicer:
             return found, found >= 0
         if self._holds_bits(found):
             return self.symbols_of(found), _without_nan(found)
+        if self._padding:
+            labels = ops.argmax(self._padding.label_logits(found))
+            return self._padding.points(labels), _without_nan(found)
         return ops.argmax(found), _without_nan(found)
 
     def llrs(self, found: Any, prior: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """They are extrinsic to the `prior` LLRs that the detector was given."""
+        """The LLRs of a detector's output, and where they are valid.
+
+        They are extrinsic to the `prior` LLRs that the detector was given.
+        """
         if isinstance(found, tuple | list):
             found = self._to_llrs.decide(self._to_llrs.logits(*found), prior)
         if ops.is_integer(found):
@@ -42,16 +55,16 @@ class Slicer:
 
     def symbols_of(self, bits: Tensor) -> Tensor:
         """The indices that LLRs or hard bits [..., bits per symbol] spell."""
-        return ops.sum(
-            ops.cast(bits > 0, ops.int32)
-            * ops.constant(2 ** np.arange(self._bits)[::-1], ops.int32),
-            -1,
-        )
+        places = ops.constant(2 ** np.arange(self._bits)[::-1], ops.int32)
+        labels = ops.sum(ops.cast(bits > 0, ops.int32) * places, -1)
+        return self._padding.points(labels) if self._padding else labels
 
     def bits_of(self, symbols: Tensor) -> Tensor:
-        return ops.gather(
-            ops.constant(bit_table(self._bits), self._rdtype), ops.maximum(symbols, 0)
-        )
+        """The bits [batch, all bits] of the symbols [batch, n], without any padding."""
+        table, symbols = ops.constant(bit_table(self._bits), self._rdtype), ops.maximum(symbols, 0)
+        bits = ops.gather(table, self._padding.labels(symbols) if self._padding else symbols)
+        bits = ops.reshape(bits, [ops.dims(symbols)[0], symbols.shape[1] * self._bits])
+        return ops.gather(bits, np.flatnonzero(self._padding.own), 1) if self._padding else bits
 
     def _holds_bits(self, found: Tensor) -> bool:
         if len(found.shape) != 3 or found.shape[-1] not in (self._bits, 2**self._bits):

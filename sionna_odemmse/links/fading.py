@@ -10,7 +10,7 @@ from sionna.phy.channel import tr38901
 
 from ..backend import ops
 from ..backend.ops import Tensor
-from . import models, zeros
+from . import models, releases, zeros
 
 Fading = Callable[[Any, int], Tensor]
 
@@ -22,7 +22,10 @@ _SECTOR = math.radians(120)
 def build(
     model: models.Model, n: int, m: int, data: np.ndarray | None, correlation: Any, precision: str
 ) -> Fading:
-    """`correlation` is a Sionna correlation model, or None."""
+    """The function that draws a model's channels.
+
+    `correlation` is a Sionna correlation model, or None.
+    """
     if correlation is not None and model.channel != "rayleigh":
         raise ValueError(
             "Give `spatial_corr`, or `channel`, `tx_corr` and `rx_corr`, but not both."
@@ -32,8 +35,8 @@ def build(
         return _stored(data, n, model, ops.COMPLEX[precision])
     if model.channel in models.ARRAYS:
         return _array(model, n, m, precision)
-    if model.channel in models.CELLS + models.CDL:
-        return _standard(model.channel, model.frames_per_drop, n, m, precision)
+    if model.channel in models.STANDARD:
+        return _standard(model, n, m, precision)
     if correlation is None:
         sides = ((model.tx_corr, n), (model.rx_corr, m))
         roots = (channel.exp_corr_mat(*x, precision=precision) if x[0] else None for x in sides)
@@ -48,7 +51,10 @@ def build(
 
 
 def _array(model: models.Model, n: int, m: int, precision: str) -> Fading:
-    """A half-wavelength line array. A frame keeps its angles, and every use has new phases."""
+    """The fading of a half-wavelength line array.
+
+    A frame keeps its angles, and every use has new phases.
+    """
     dtype = ops.real_dtype(ops.COMPLEX[precision])
     scattered = 0.0 if model.k_factor_db is None else 1 / (1 + 10 ** (model.k_factor_db / 10))
 
@@ -67,17 +73,21 @@ def _array(model: models.Model, n: int, m: int, precision: str) -> Fading:
     return draw
 
 
-def _standard(name: str, per_drop: int, n: int, m: int, precision: str) -> Fading:
-    """A drop of 3GPP TR 38.901 serves `per_drop` consecutive frames, spread evenly over the band.
+def _standard(chosen: models.Model, n: int, m: int, precision: str) -> Fading:
+    """The fading of a model of 3GPP TR 38.901.
+
+    A drop of 3GPP TR 38.901 serves several consecutive frames, spread evenly over the band.
 
     A frame's uses are neighbouring subcarriers. Power control gives every stream unit power over
     the whole band, and leaves the fading.
     """
+    name, per_drop = chosen.channel, chosen.frames_per_drop
 
     def line(size: int, pattern: str) -> Any:
         return tr38901.AntennaArray(1, size, "single", "V", pattern, _CARRIER, precision=precision)
 
     shared = {"bs_array": line(m, "38.901"), "direction": "uplink", "precision": precision}
+    shared |= releases.arguments(chosen.spec_version)
     if name in models.CDL:
         model = tr38901.CDL(name[-1].upper(), _DELAY_SPREAD, _CARRIER, line(n, "omni"), **shared)
     else:
@@ -110,7 +120,10 @@ def _standard(name: str, per_drop: int, n: int, m: int, precision: str) -> Fadin
 
 
 def _responses(gains: Tensor, delays: Tensor, frequencies: Tensor, n: int, m: int) -> Tensor:
-    """H [drops·frequencies, m, n] as one matrix product, where Sionna's sum holds every term."""
+    """The frequency responses H [drops·frequencies, m, n] of the drops' paths.
+
+    They are one matrix product, where Sionna's sum holds every term.
+    """
     drops, users, paths = ops.dims(delays)[0], ops.dims(delays)[2], ops.dims(delays)[3]
     gains = ops.transpose(ops.reshape(gains, [drops, m, n, paths]), [0, 2, 3, 1])
     phase = -2 * math.pi * frequencies[:, None] * ops.reshape(delays, [drops, users, 1, paths])
@@ -119,7 +132,10 @@ def _responses(gains: Tensor, delays: Tensor, frequencies: Tensor, n: int, m: in
 
 
 def _stored(data: np.ndarray, n: int, model: models.Model, dtype: ops.DType) -> Fading:
-    """Every use draws a sample, and every frame an order of the streams, of which it takes n."""
+    """The fading that draws from a stored set of channels.
+
+    Every use draws a sample, and every frame an order of the streams, of which it takes n.
+    """
     data = zeros.usable(data, n) if model.skip_zeros else data
     samples, m, streams = data.shape
     drawn = data.any(1) | (not model.skip_zeros)

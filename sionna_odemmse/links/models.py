@@ -1,18 +1,21 @@
-"""Which channel a link has, checked and with its defaults filled in. It loads no framework."""
+"""A link's channel model, checked and with its defaults filled in. It loads no framework."""
 
 import dataclasses
 import hashlib
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
 
 from ..utils import checks
 from ..utils.arrays import as_array
+from . import releases
 
-CELLS = ("umi", "uma")
-CDL = tuple(f"cdl-{letter}" for letter in "abcde")
-ARRAYS = ("rician", "los")
-NAMES = ("rayleigh", "kronecker", *ARRAYS, *CELLS, *CDL)
+_Arrays = Literal["rician", "los"]
+_Cells = Literal["umi", "uma"]
+_Cdl = Literal["cdl-a", "cdl-b", "cdl-c", "cdl-d", "cdl-e"]
+Name = Literal["rayleigh", "kronecker", _Arrays, _Cells, _Cdl]
+ARRAYS, CELLS, CDL, NAMES = map(get_args, (_Arrays, _Cells, _Cdl, Name))
+STANDARD = CELLS + CDL  # the models of 3GPP
 KRONECKER_DEFAULT, RICIAN_DEFAULT_DB = 0.5, 10.0
 # Uncoded vectors that share a drop of a 3GPP model. Beyond this, they cost more than they add.
 VECTORS_PER_DROP = 64
@@ -21,7 +24,10 @@ STORED = "data "  # how the name of a stored set of channels begins
 
 @dataclasses.dataclass(frozen=True)
 class Model:
-    """The fields are the arguments of `MIMOLink` and `sweep`, with a name for `channel`."""
+    """A checked channel model.
+
+    The fields are the arguments of `MIMOLink` and `sweep`, with a name for `channel`.
+    """
 
     channel: str
     tx_corr: float
@@ -32,15 +38,21 @@ class Model:
     normalize: bool
     skip_zeros: bool = False
     frames_per_drop: int = 1
+    spec_version: str | None = None
 
     @classmethod
     def of(cls, streams: int, usual_per_drop: int, **given: Any) -> "Model":
-        """The one place that checks these arguments, of which most may be None."""
+        """Check the channel's arguments, of which most may be None, and fill in their defaults."""
         sides = {name: given[name] for name in ("tx_corr", "rx_corr")}
         name = given["channel"] or ("kronecker" if any(sides.values()) else "rayleigh")
         stored = str(name).startswith(STORED)
         if not stored:
             name = str(name).lower()
+            if "." in name:
+                raise ValueError(
+                    f"`channel` must name a model, but got {given['channel']!r}. Read a file with "
+                    "load_channels, or on the command line with --channel-file."
+                )
             name = checks.choice("channel", "cdl-c" if name == "cdl" else name, NAMES)
         owners = {"tx_corr": ("kronecker",), "rx_corr": ("kronecker",), "k_factor_db": ("rician",)}
         for option, names in {**owners, "angles": ARRAYS}.items():
@@ -51,7 +63,7 @@ class Model:
                 )
         if name == "kronecker" and set(sides.values()) == {None}:
             sides = dict.fromkeys(sides, KRONECKER_DEFAULT)
-        tx, rx = (checks.correlation(side, value or 0) for side, value in sides.items())
+        tx, rx = (checks.between(side, value or 0, -1, 1) for side, value in sides.items())
         k, angles = given["k_factor_db"], given["angles"]
         if name == "rician":
             k = checks.between("k_factor_db", RICIAN_DEFAULT_DB if k is None else k, -100, 100)
@@ -77,10 +89,16 @@ class Model:
             raise ValueError("`skip_zeros` applies only to channels of your own. Leave it out.")
         per_drop = given["frames_per_drop"]
         if per_drop is None:
-            per_drop = usual_per_drop if name in CELLS + CDL else 1
-        if checks.integer("frames_per_drop", per_drop) > 1 and name not in CELLS + CDL:
+            per_drop = usual_per_drop if name in STANDARD else 1
+        if checks.integer("frames_per_drop", per_drop) > 1 and name not in STANDARD:
             raise ValueError("`frames_per_drop` applies only to the 3GPP models. Leave it out.")
-        return cls(name, tx, rx, k, angles, error, bool(given["normalize"]), skip, int(per_drop))
+        release = given["spec_version"]
+        if name in STANDARD:
+            release = releases.checked(release)
+        elif release is not None:
+            raise ValueError("`spec_version` applies only to the 3GPP models. Leave it out.")
+        normalize = bool(given["normalize"])
+        return cls(name, tx, rx, k, angles, error, normalize, skip, int(per_drop), release)
 
     def describe(self) -> str:
         where = "random angles"
@@ -95,7 +113,9 @@ class Model:
             "uma": "3GPP UMa",
             **{name: f"3GPP {name.upper()}" for name in CDL},
         }.get(self.channel, "stored channels")
-        text += f" ({self.frames_per_drop} frames a drop)" * (self.frames_per_drop > 1)
+        if self.spec_version is not None:
+            shared = f", {self.frames_per_drop} frames a drop" * (self.frames_per_drop > 1)
+            text += f" (TR 38.901 V{self.spec_version}{shared})"
         return text + f", CSI error {self.csi_error:g}" * bool(self.csi_error)
 
 

@@ -1,4 +1,4 @@
-"""Users whose channel is exactly zero, as ray tracers write for those without a path."""
+"""The handling of users whose channel is zero, as ray tracers write for those without a path."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,10 @@ import numpy as np
 
 
 class Zeros(NamedTuple):
-    """Of a set of channels [samples, m, streams], in which each column is one user's."""
+    """The counts of zero columns in a set of channels [samples, m, streams].
+
+    Each column is one user's.
+    """
 
     columns: int
     all_columns: int
@@ -31,11 +34,16 @@ class Zeros(NamedTuple):
 
 
 def count(data: np.ndarray | None, streams: int) -> Zeros | None:
-    """None if there are none."""
+    """Count the users whose channel is zero, or return None if there are none."""
     if data is None or (has_path := data.any(1)).all():
         return None
     short = int(np.sum(has_path.sum(1) < streams))
     return Zeros(int(np.sum(~has_path)), has_path.size, short, len(data))
+
+
+def skipped(skip_zeros: bool | None, found: Zeros | None) -> bool:
+    """The value of `skip_zeros`, which by default is on wherever there are such users."""
+    return found is not None if skip_zeros is None else skip_zeros
 
 
 def usable(data: np.ndarray, streams: int) -> np.ndarray:

@@ -16,32 +16,103 @@ from ..utils.arrays import as_array
 
 
 class Schedule(ABC):
-    """A time-dependent regularisation η(t) = σ² + `excess(t)`.
+    """The base class of the time-dependent regularisations η(t) = σ² + excess(t).
 
-    A subclass defines `excess` and its `integral`, both in NumPy, elementwise on a float64 array
-    of times. To be saved in a ``.keras`` file, it also needs the decorator
+    A subclass defines `excess` and its `integral`, both in NumPy, elementwise on a float64 array of
+    times. To be saved in a ``.keras`` file, it also needs the decorator
     ``keras.saving.register_keras_serializable()``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sionna_odemmse import Schedule
+    >>> class Hyperbola(Schedule):
+    ...     def __init__(self, height):
+    ...         self.height = height
+    ...     def excess(self, t):
+    ...         return self.height / (1 + t)
+    ...     def integral(self, t):
+    ...         return self.height * np.log1p(t)
+    >>> schedule = Hyperbola(2.0)
+    >>> print(schedule.eta([0.0, 1.0], no=0.1), schedule.xi(1.0, no=0.1).round(3))
+    [2.1 1.1] 1.486
+    >>> Hyperbola.from_config(schedule.get_config()).height
+    2.0
     """
 
     @abstractmethod
     def excess(self, t: np.ndarray) -> np.ndarray:
-        """η(t) − σ², which must not be negative."""
+        """The regularisation beyond the noise variance, η(t) − σ².
+
+        Parameters
+        ----------
+        t : numpy.ndarray, [...]
+            The times, in float64.
+
+        Returns
+        -------
+        numpy.ndarray, [...]
+            The excess at each time, which must be finite and not negative.
+        """
 
     @abstractmethod
     def integral(self, t: np.ndarray) -> np.ndarray:
-        """The integral of `excess` from 0 to t."""
+        """The integral of `excess` from 0 to t.
+
+        Parameters
+        ----------
+        t : numpy.ndarray, [...]
+            The times, in float64.
+
+        Returns
+        -------
+        numpy.ndarray, [...]
+            The integral up to each time, without the term σ²·t.
+        """
 
     def eta(self, t: ArrayLike, no: ArrayLike) -> np.ndarray:
-        """The paper's η(t) for the noise variance `no`."""
+        """The regularisation η(t).
+
+        Parameters
+        ----------
+        t : array_like, [...]
+            The times.
+        no : float or array_like
+            The noise variance σ², which broadcasts against `t`.
+
+        Returns
+        -------
+        numpy.ndarray, [...]
+            η at each time.
+        """
         return self.excess(as_array(t).astype(np.float64)) + as_array(no)
 
     def xi(self, t: ArrayLike, no: ArrayLike) -> np.ndarray:
-        """The paper's ξ(t), the integral of η from 0 to t."""
+        """The integral of η from 0 to t, which is the paper's ξ(t).
+
+        Parameters
+        ----------
+        t : array_like, [...]
+            The times.
+        no : float or array_like
+            The noise variance σ², which broadcasts against `t`.
+
+        Returns
+        -------
+        numpy.ndarray, [...]
+            ξ at each time.
+        """
         times = as_array(t).astype(np.float64)
         return self.integral(times) + as_array(no) * times
 
     def get_config(self) -> dict[str, Any]:
-        """The constructor's arguments; by default, the attributes of the same names."""
+        """The constructor's arguments, with which a schedule is saved.
+
+        Returns
+        -------
+        dict
+            The arguments by name. By default they are the attributes of the same names.
+        """
         names = list(inspect.signature(type(self)).parameters)
         missing = [name for name in names if not hasattr(self, name)]
         if missing:
@@ -53,7 +124,18 @@ class Schedule(ABC):
 
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> Self:
-        """The inverse of `get_config`."""
+        """Make a schedule from its saved arguments.
+
+        Parameters
+        ----------
+        config : dict
+            What `get_config` returns.
+
+        Returns
+        -------
+        Schedule
+            A new instance of this class.
+        """
         return cls(**config)
 
 
@@ -65,7 +147,25 @@ class _PositiveParameters(Schedule):
 
 @dataclasses.dataclass(frozen=True)
 class InverseSchedule(_PositiveParameters):
-    """η(t) = 1 / (`alpha`·t + `epsilon`) + σ²."""
+    """The schedule η(t) = 1/(αt + ε) + σ².
+
+    Parameters
+    ----------
+    alpha : float
+        The positive rate α at which the regularisation falls.
+    epsilon : float
+        The positive ε, which keeps η(0) finite.
+
+    Notes
+    -----
+    It is nearly singular at t = 0, so RK4 has a lower order than 4 with it.
+
+    Examples
+    --------
+    >>> from sionna_odemmse import InverseSchedule
+    >>> print(InverseSchedule(alpha=10.0).eta([0.1, 1.0], no=0.1).round(3))
+    [1.1 0.2]
+    """
 
     alpha: float = 10.0
     epsilon: float = 1e-8
@@ -79,7 +179,21 @@ class InverseSchedule(_PositiveParameters):
 
 @dataclasses.dataclass(frozen=True)
 class ExponentialSchedule(_PositiveParameters):
-    """η(t) = `beta`·exp(−`gamma`·t) + σ²."""
+    """The schedule η(t) = β·exp(−γt) + σ².
+
+    Parameters
+    ----------
+    beta : float
+        The positive excess β at t = 0.
+    gamma : float
+        The positive rate γ at which the excess decays.
+
+    Examples
+    --------
+    >>> from sionna_odemmse import ExponentialSchedule
+    >>> print(ExponentialSchedule(beta=2.0, gamma=1.0).eta([0.0, 1.0], no=0.1).round(3))
+    [2.1   0.836]
+    """
 
     beta: float
     gamma: float
@@ -91,8 +205,16 @@ class ExponentialSchedule(_PositiveParameters):
         return -self.beta / self.gamma * np.expm1(-self.gamma * t)
 
 
+def is_frozen(schedule: Schedule | None) -> bool:
+    """Whether a schedule is none or one of the package's. A user's may change between calls."""
+    return schedule is None or type(schedule) in (InverseSchedule, ExponentialSchedule)
+
+
 def final_excess(schedule: Schedule | None) -> float:
-    """What is left of the excess once the flow has settled: 0 for the paper's schedules."""
+    """The excess η − σ² that is left once the flow has settled.
+
+    It is 0 for the paper's schedules.
+    """
     if schedule is None:
         return 0.0
     with np.errstate(over="ignore"):

@@ -26,7 +26,7 @@ def graded_rule(length: float, depth: float) -> tuple[np.ndarray, np.ndarray]:
 
 
 class QuadratureRule(NamedTuple):
-    """What the flow forgets over an interval [start, end], apart from the constant rate.
+    """The nodes and weights for the flow's decay over an interval [start, end].
 
     With F the schedule's integral and a = λ + σ², the state at `start` decays by
     exp(−a·(end − start) − `total`), and
@@ -43,7 +43,10 @@ class QuadratureRule(NamedTuple):
 
 
 def rule(schedule: Schedule, start: float, end: float) -> QuadratureRule:
-    """The rule is graded at both ends: F is near-singular at 0, and a large λ sees only `end`."""
+    """The quadrature rule of a schedule over an interval.
+
+    The rule is graded at both ends: F is near-singular at 0, and a large λ sees only `end`.
+    """
     half = (end - start) / 2
     early, early_weight = graded_rule(half, 1e-8)
     late, late_weight = graded_rule(half, 1 / MAX_EXPONENT)
@@ -57,7 +60,9 @@ def rule(schedule: Schedule, start: float, end: float) -> QuadratureRule:
 
 
 def as_polynomials(lag: np.ndarray, weight: np.ndarray, decay: np.ndarray) -> np.ndarray:
-    """[PIECES, TERMS]: φ(z) = Σ `weight`·exp(−z·`lag` − `decay`), for lags from 0 to 1, as a table.
+    """A table [PIECES, TERMS] of polynomials for φ(z) = Σ `weight`·exp(−z·`lag` − `decay`).
+
+    The lags run from 0 to 1.
 
     The table holds (1 + |z|)·exp(min(z, 0))·φ(z), as a function of u = ±ln(1 + |z|). On either
     side of 0 that is a Laplace transform, and so analytic for |Im u| < π/2. Interpolation on pieces

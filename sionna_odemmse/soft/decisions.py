@@ -8,12 +8,12 @@ from ..core.alphabet import bit_table, labels
 
 
 def _bits(logits: Tensor) -> int:
-    """Of one group."""
+    """The number of bits in one group of an alphabet, from its logits."""
     return int(logits.shape[-1]).bit_length() - 1
 
 
 def llrs(logits: Tensor, method: str) -> Tensor:
-    """[..., bits], by "app" or "maxlog"."""
+    """The LLRs [..., bits] of a symbol's bits, by the method "app" or "maxlog"."""
     *batch, groups, size = ops.dims(logits)
     halves = np.argsort(bit_table(_bits(logits)).T, kind="stable").reshape(-1, 2, size // 2)
     reduce = ops.logsumexp if method == "app" and size > 2 else ops.max
@@ -22,7 +22,7 @@ def llrs(logits: Tensor, method: str) -> Tensor:
 
 
 def symbol_logits(logits: Tensor) -> Tensor:
-    """[..., points], normalised."""
+    """The normalised logits [..., points] of the constellation's points."""
     groups, logits = logits.shape[-2], ops.log_softmax(logits)
     table = labels(groups * _bits(logits), groups)
     parts = [ops.gather(logits[..., group, :], table[group], -1) for group in range(groups)]
@@ -30,7 +30,7 @@ def symbol_logits(logits: Tensor) -> Tensor:
 
 
 def symbols(logits: Tensor) -> Tensor:
-    """[...]: the index of the likeliest point."""
+    """The index [...] of the likeliest point."""
     groups, size = logits.shape[-2:]
     places = size ** np.arange(groups)
     key = ops.sum(ops.argmax(logits) * ops.constant(places, ops.int32), -1)

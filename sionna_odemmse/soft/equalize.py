@@ -1,6 +1,6 @@
 """Runs a linear solver and chooses how to find the quality of its estimate."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from ..backend import ops
 from ..backend.ops import Tensor
@@ -10,7 +10,7 @@ from ..solvers.problem import LinearSolver, Matrix, Solution, for_filter, for_ve
 from . import large_system, probes, quality
 from .quality import Quality
 
-METHODS = ("auto", "exact", "fast")
+SoftOutput = Literal["auto", "exact", "fast"]
 
 # "auto" is exact up to these numbers of streams.
 # Probes measure the MMSE estimate well, and any other less well.
@@ -25,21 +25,25 @@ class Result(NamedTuple):
     quality: Quality
 
 
-def affordable(streams: int, mmse: bool) -> bool:
-    """Whether "auto" takes the exact method when the filter has to be found step by step."""
-    return streams <= (_MAX_EXACT_MMSE if mmse else _MAX_EXACT_OTHER)
+def _is_mmse(solver: LinearSolver) -> bool:
+    return solver.settles and solver.regularisation.is_mmse
+
+
+def choose(asked: str, solver: LinearSolver, streams: int, exact_is_cheap: bool) -> str:
+    """The method of the soft output, "exact" or "fast", for a layer's argument `soft_output`."""
+    if asked != "auto":
+        return asked
+    affordable = streams <= (_MAX_EXACT_MMSE if _is_mmse(solver) else _MAX_EXACT_OTHER)
+    return "exact" if exact_is_cheap or solver.direct or affordable else "fast"
 
 
 def equalize(system: System, solver: LinearSolver, method: str) -> Result:
-    """The raw estimate and its quality.
+    """The raw estimate and its quality, by the "exact" or the "fast" method.
 
-    Which method serves a channel depends on that channel alone, never on its neighbours.
+    Which formula serves a channel depends on that channel alone, never on its neighbours.
     """
-    matrix = solver.matrix(system)
-    mmse = solver.settles and solver.regularisation.is_mmse
-    if method == "exact" or (
-        method == "auto" and (affordable(system.streams, mmse) or solver.direct)
-    ):
+    matrix, mmse = solver.matrix(system), _is_mmse(solver)
+    if method == "exact":
         return _exact(solver, matrix)
 
     prediction = large_system.predict(system)
@@ -59,7 +63,8 @@ def equalize(system: System, solver: LinearSolver, method: str) -> Result:
 
 def _exact(solver: LinearSolver, matrix: Matrix) -> Result:
     """Solve for the filter P itself, once for all the vectors that share it."""
-    system, solution = matrix.system, solver.solve(for_filter(matrix))
+    system = matrix.system
+    solution = solver.solve(for_filter(matrix, judged=not (solver.direct and solver.settles)))
     columns = solution.x
     if solver.settles:
         columns = polish(matrix, solver.regularisation.at(system), solution)

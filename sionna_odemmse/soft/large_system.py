@@ -13,12 +13,17 @@ class Prediction(NamedTuple):
 
 
 def applies(streams: int, antennas: int) -> bool:
-    """Whether the true SINRs of such channels scatter by at most 20 % around the prediction."""
+    """Whether channels of this size are large enough for the prediction.
+
+    With independent entries, their true SINRs then scatter by at most 20 % around it.
+    """
     return streams >= 12 and streams / antennas <= 0.2**2 * (antennas - streams + 1)
 
 
 def predict(system: System) -> Prediction:
-    """SINRᵢ = Gᵢᵢ / (σ²·(1 + Σⱼ |ρᵢⱼ|²·Gⱼⱼ/(σ² + z·Gⱼⱼ))), with ρ the columns' correlation.
+    """Predict each stream's SINR, and whether the channel is of a kind to trust that for.
+
+    SINRᵢ = Gᵢᵢ / (σ²·(1 + Σⱼ |ρᵢⱼ|²·Gⱼⱼ/(σ² + z·Gⱼⱼ))), with ρ the columns' correlation.
 
     This is the Tse–Hanly equation for the efficiency z, with each stream's measured |ρᵢⱼ|² in
     place of their mean 1/m. It is exact for orthogonal columns.

@@ -17,7 +17,10 @@ COUNT = 16  # half as many would cost a decoder over 0.1 dB on correlated channe
 
 
 def _patterns(size: int, seed: int, like: Tensor) -> Tensor:
-    """[COUNT, size] of unit modulus: fixed, so that the layers stay deterministic."""
+    """Pseudo-random rows [COUNT, size] of unit modulus.
+
+    They are fixed, so that the layers stay deterministic.
+    """
     phases = np.random.RandomState(seed).random_sample((COUNT, size))  # a stream frozen by NumPy
     return ops.constant(np.exp(2j * np.pi * phases), like.dtype)
 
@@ -33,13 +36,14 @@ def transmit(system: System) -> tuple[Tensor, Tensor]:
 
 
 def _mean(x: Tensor, active: Tensor) -> Tensor:
+    """The mean [C, 1] of x [C, n] over the active streams."""
     count = ops.sum(ops.cast(active, ops.real(x).dtype), -1, keepdims=True)
-    return ops.sum(ops.keep(active, x), -1, keepdims=True) / ops.cast(
-        ops.maximum(count, 1), x.dtype
-    )
+    total = ops.sum(ops.keep(active, x), -1, keepdims=True)
+    return total / ops.cast(ops.maximum(count, 1), x.dtype)
 
 
 def _log(x: Tensor) -> Tensor:
+    """The logarithm of x ≥ 0, kept finite at 0."""
     return ops.log(x + negligible(x) ** 2)
 
 
@@ -49,7 +53,10 @@ def _log_mean_bias(samples: int) -> float:
 
 
 def _shrink(measured: Tensor, model: Tensor, noise: Tensor | float, active: Tensor) -> Tensor:
-    """A positive quantity, from logarithms of its measurement and of a model of its shape."""
+    """Estimate a positive quantity by shrinking its measurement towards a model of its shape.
+
+    Both are given as logarithms, and `noise` is the variance of the measured one.
+    """
     gap = measured - model
     offset = _mean(gap, active)
     prior = ops.maximum(_mean((gap - offset) ** 2 - noise, active), 0)
@@ -58,7 +65,10 @@ def _shrink(measured: Tensor, model: Tensor, noise: Tensor | float, active: Tens
 
 
 def of_mmse(system: System, symbols: Tensor, x: Tensor, sinr: Tensor) -> Quality:
-    """For the MMSE estimate, whose no_eff is E|x − s|²/E|x|². `sinr` [C, n] is the model."""
+    """The quality of the MMSE estimate, from its estimates x of the probes' `symbols`.
+
+    Its no_eff is E|x − s|²/E|x|². `sinr` [C, n] is the model.
+    """
     error = _log(ops.mean(ops.abs2(x - symbols), 1))
     power = _log(ops.mean(ops.abs2(x), 1))
     # A stream's |x|² is exponential when it is weak, and constant when it is strong.
@@ -70,7 +80,10 @@ def of_mmse(system: System, symbols: Tensor, x: Tensor, sinr: Tensor) -> Quality
 
 
 def of_any(system: System, symbols: Tensor, x: Tensor, sinr: Tensor) -> Quality:
-    """For any linear estimate, whose gain must be measured as well."""
+    """The quality of any linear estimate, from its estimates x of the probes' `symbols`.
+
+    Unlike in `of_mmse`, the gain must be measured as well.
+    """
     active, model = system.active, Quality.of_mmse(sinr)
     gain = ops.mean(x * ops.conj(symbols), 1)
     scatter = ops.sum(ops.abs2(x - gain[:, None] * symbols), 1) / (COUNT - 1)
@@ -82,9 +95,8 @@ def of_any(system: System, symbols: Tensor, x: Tensor, sinr: Tensor) -> Quality:
     )
     tiny = negligible(variance)
     shape = model.gain[:, 0]
-    fitted = shape * ops.to_complex(
-        _mean(ops.real(gain), active) / (_mean(ops.real(shape), active) + tiny)
-    )
+    level = _mean(ops.real(gain), active) / (_mean(ops.real(shape), active) + tiny)
+    fitted = ops.times(shape, level)
     noise = variance / COUNT
     # In units of the measurement's own variance, so that the streams are comparable.
     prior = ops.maximum(_mean(ops.abs2(gain - fitted) / (noise + tiny**2), active) - 1, 0)

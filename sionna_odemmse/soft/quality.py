@@ -1,4 +1,4 @@
-"""What all soft-output methods deliver, and the exact method."""
+"""The gain and error variance of a linear estimate, and the exact method to find them."""
 
 from typing import NamedTuple
 
@@ -8,14 +8,17 @@ from ..core.system import System, negligible
 
 
 class Quality(NamedTuple):
-    """xᵢ = gainᵢ·sᵢ + an uncorrelated error of the given variance. Both are [C, 1, n]."""
+    """The gain and error variance, each [C, 1, n], of a linear estimate.
+
+    The estimate is xᵢ = gainᵢ·sᵢ plus an uncorrelated error of that variance.
+    """
 
     gain: Tensor
     variance: Tensor
 
     @classmethod
     def of_mmse(cls, sinr: Tensor) -> "Quality":
-        """The MMSE estimate's gain μ = SINR/(1 + SINR) and variance μ(1 − μ), from [C, n]."""
+        """The MMSE estimate's gain μ = SINR/(1 + SINR) and variance μ(1 − μ), for SINRs [C, n]."""
         gain = sinr / (1 + sinr)
         return cls(ops.to_complex(gain)[:, None], (gain / (1 + sinr))[:, None])
 
@@ -27,7 +30,7 @@ def exact(system: System, columns: Tensor) -> Quality:
     nothing, or less, at high SNR.
     """
     response = ops.matmul(ops.conj(system.gram), columns)  # (P·G)ᵀ
-    others = 1 - ops.eye(system.streams, dtype=system.power.dtype)
+    others = ops.off_diagonal(system.streams, system.power.dtype)
     interference = ops.sum(ops.abs2(response) * others, 1)
     amplification = ops.maximum(ops.sum(ops.real(response * ops.conj(columns)), 1), 0)
     variance = interference + system.noise[:, None] * amplification
@@ -35,14 +38,14 @@ def exact(system: System, columns: Tensor) -> Quality:
 
 
 def unbiased(x: Tensor, quality: Quality) -> tuple[Tensor, Tensor]:
-    """x_hat [C, K, n] and no_eff [C, 1, n].
+    """The unbiased estimate x_hat [C, K, n] and its error variance no_eff [C, 1, n].
 
     A stream that does not arrive gets x_hat = 0 and a huge finite variance, so LLRs of 0.
     """
     tiny = negligible(quality.variance)
     size = ops.stop_gradient(ops.abs(quality.gain))
-    active = (size > tiny) & (ops.sqrt(quality.variance * tiny) < size)
-    inverse = ops.keep(active, 1 / ops.keep(active, quality.gain, 1))
+    active = ops.usual(size > ops.maximum(ops.sqrt(quality.variance * tiny), tiny))
+    inverse = ops.keep(active, ops.reciprocal(ops.keep(active, quality.gain, 1)))
     no_eff = quality.variance * ops.abs2(inverse) + (4 * ops.epsilon(x)) ** 2
     return x * inverse, ops.keep(active, no_eff, 1 / tiny)
 
@@ -54,7 +57,7 @@ def silent_stream_gradient(system: System, x: Tensor, no_eff: Tensor) -> Tensor:
     to hᴴ(y − Hx)/σ². Without that slope, training could never switch a stream on again.
     """
     silent = no_eff >= 0.5 / negligible(no_eff)
-    residual, _ = system.residual(x)
+    residual = system.gradient(x)
     noise = ops.maximum(system.noise, ops.epsilon(x))[:, None, None]
     factor = ops.stop_gradient(ops.keep(silent, no_eff / noise))
     return ops.times(residual - ops.stop_gradient(residual), factor)

@@ -25,6 +25,7 @@ class Moments(NamedTuple):
 
     @classmethod
     def of(cls, matrix: Matrix) -> "Moments":
+        """The moments of the scaled matrix's eigenvalues."""
         system, squares = matrix.system, matrix.weight**2
         entries = (system.power + matrix.loading) * squares
         centre = ops.mean(entries, -1)
@@ -33,12 +34,18 @@ class Moments(NamedTuple):
         return cls(centre, ops.sqrt(variance + _TINY), system.streams)
 
     def radius(self) -> Tensor:
-        """No eigenvalue is further than this from the centre (Samuelson's inequality)."""
+        """The greatest distance of an eigenvalue from the centre (Samuelson's inequality)."""
         return self.spread * math.sqrt(self.streams - 1)
 
 
 def exact(matrix: Matrix) -> Bounds:
-    values = ops.real(ops.eigvalsh(matrix.dense()))
+    """The least and the largest eigenvalue, by a decomposition.
+
+    Those of a matrix's Hermitian part enclose the real parts of its own.
+    """
+    dense = matrix.dense()
+    dense = dense if matrix.system.hermitian else (dense + ops.adjoint(dense)) / 2
+    values = ops.real(ops.eigvalsh(dense))
     return Bounds(ops.maximum(values[:, 0], matrix.lowest()), values[:, -1])
 
 
@@ -84,6 +91,7 @@ def from_moments(matrix: Matrix, moments: Moments) -> Bounds:
 
 
 def _with_guessed_low(matrix: Matrix, moments: Moments, high: Tensor, radius: Tensor) -> Bounds:
+    """The upper bound `high` with a guessed lower one, no further than `radius` from the centre."""
     # The edges of the Marchenko–Pastur law of load β multiply to (1 − β)²·centre². Exponential
     # correlation widens the spectrum, but roughly keeps that product.
     load = min((moments.streams - 1) / matrix.system.antennas, 1)
@@ -94,7 +102,10 @@ def _with_guessed_low(matrix: Matrix, moments: Moments, high: Tensor, radius: Te
 
 
 def check_stability(matrix: Matrix, limit: Tensor, remedy: str) -> Tensor:
-    """[C]: whether no eigenvalue exceeds `limit`, above which the user's settings diverge."""
+    """Whether no eigenvalue exceeds `limit`, above which the user's settings diverge, [C].
+
+    Where a failure is known at once, it raises an error that ends with the `remedy`.
+    """
     matrix, limit = matrix.detached(), ops.stop_gradient(limit)
     moments = Moments.of(matrix)
     proven = ops.stop_gradient(moments.centre + moments.radius())

@@ -29,9 +29,9 @@ class _State(NamedTuple):
 
 
 def _inverse(matrix: Matrix) -> _State:
-    """The inverse of the scaled matrix.
+    """Find the inverse of the scaled matrix by doubling, and return the last state.
 
-    It ends on `proven`, not on the residual, which rounding keeps from falling if A is nearly
+    The loop ends on `proven`, not on the residual, which rounding keeps from falling if A is nearly
     singular.
     """
     system, a, moments = matrix.system, matrix.dense(), bounds.Moments.of(matrix)
@@ -43,21 +43,19 @@ def _inverse(matrix: Matrix) -> _State:
         proven = ops.maximum(state.proven, 1 - ops.sqrt(residual_norm2))
         # If an eigenvalue is below the assumed lower bound, restart with a smaller bound. One
         # below the product's rounding could turn an eigenvalue negative.
-        safe = ops.maximum(
-            system.rounding * ops.sum(ops.real(ops.diagonal(state.x)), -1), RESTART_BOUND
-        )
+        trace = ops.sum(ops.real(ops.diagonal(state.x)), -1)
+        safe = ops.maximum(system.rounding * trace, RESTART_BOUND)
         bound_too_high = (state.assumed > CYCLE_END) & (residual_norm2 > UNSOLVED_RESIDUAL)
-        assumed = ops.clip(
-            ops.where(bound_too_high, ops.minimum(safe, state.assumed), state.assumed), proven, 1
-        )
+        assumed = ops.where(bound_too_high, ops.minimum(safe, state.assumed), state.assumed)
+        assumed = ops.clip(assumed, proven, 1)
         gain = 2 / (1 + (2 - assumed) * assumed)
         x = ops.times(state.x + ops.matmul(state.x, residual), gain[:, None, None])
         return _State(
-            ops.where(state.running[:, None, None], x, state.x),
-            gain * (2 - assumed) * assumed,
-            gain * (2 - proven) * proven,
-            ops.where(state.running, 2 * state.steps, state.steps),
-            state.running & ((1 - proven) ** 4 > threshold),
+            x=ops.where(state.running[:, None, None], x, state.x),
+            assumed=gain * (2 - assumed) * assumed,
+            proven=gain * (2 - proven) * proven,
+            steps=ops.where(state.running, 2 * state.steps, state.steps),
+            running=state.running & ((1 - proven) ** 4 > threshold),
         )
 
     low, high = bounds.from_moments(matrix, moments)
@@ -71,7 +69,10 @@ def _inverse(matrix: Matrix) -> _State:
 
 @dataclass(frozen=True)
 class Doubling:
-    """It reports the single steps that it stands for, up to `max_iter`."""
+    """The linear solver that finds RKCD's converged filter by doubling.
+
+    It reports the single steps that it stands for, up to `max_iter`.
+    """
 
     regularisation: Regularisation
     max_iter: int

@@ -24,7 +24,10 @@ class Method(Protocol):
         """The plan and the first state."""
 
     def step(self, plan: Any, state: Any, k: Tensor, running: Tensor) -> Any:
-        """Step number k, from 0. Channels that are not `running` [C] must keep their solution."""
+        """The state after step number k, from 0.
+
+        Channels that are not `running` [C] must keep their solution.
+        """
 
     def read(self, state: Any) -> Tensor:
         """The scaled solution [C, K, n]."""
@@ -36,23 +39,22 @@ class _Progress(NamedTuple):
     iterations: Tensor
 
 
-def _ones(mask: Tensor) -> Tensor:
-    return ops.cast(mask, ops.int32)
-
-
 def _unsolved(state: Any, threshold: Tensor) -> Tensor:
+    """Whether any vector on a channel still has a residual above its threshold, [C]."""
     return ops.any(state.residual > threshold, -1)
 
 
 def _begin(plan: Any, state: Any, threshold: Tensor) -> _Progress:
+    """The progress before the first step."""
     running = plan.stable & _unsolved(state, threshold)
     return _Progress(state, running, ops.zeros_like(running, ops.int32))
 
 
 def _advance(method: Method, plan: Any, threshold: Tensor, k: Tensor, now: _Progress) -> _Progress:
+    """The progress after step number k, which stops the channels that it solves."""
     state = method.step(plan, now.state, k, now.running)
     running = now.running & _unsolved(state, threshold)
-    return _Progress(state, running, now.iterations + _ones(now.running))
+    return _Progress(state, running, now.iterations + ops.cast(now.running, ops.int32))
 
 
 def run_for(method: Method, problem: Problem, steps: int) -> Solution:
@@ -72,7 +74,7 @@ def run_until_solved(method: Method, problem: Problem, max_iter: int) -> Solutio
     plan, state = method.start(problem)
 
     def run(plan: Any, threshold: Tensor, now: _Progress, done: Any, left: Any) -> Any:
-        """Go on after `done` steps, until no more than `left` channels are running."""
+        """Step on after `done` steps, until no more than `left` channels are running."""
         return ops.loop(
             lambda k, now: _advance(method, plan, threshold, done + k, now),
             now,
@@ -86,9 +88,10 @@ def run_until_solved(method: Method, problem: Problem, max_iter: int) -> Solutio
     done, bulk = run(plan, problem.threshold, _begin(plan, state, problem.threshold), 0, left)
 
     def outcome(now: _Progress) -> tuple[Tensor, Tensor, Tensor]:
-        return method.read(now.state), now.iterations, _ones(now.running)
+        return method.read(now.state), now.iterations, ops.cast(now.running, ops.int32)
 
     def finish_the_slowest() -> tuple[Tensor, Tensor, Tensor]:
+        """Run the channels that are left as a small batch, and merge their outcome."""
         chosen = ops.largest(ops.cast(bulk.running, problem.threshold.dtype), left)
         few = ops.map_structure(lambda x: ops.gather(x, chosen), (plan, problem.threshold, bulk))
         _, last = run(few[0], few[1], few[2], done, 0)
@@ -97,16 +100,17 @@ def run_until_solved(method: Method, problem: Problem, max_iter: int) -> Solutio
         )
 
     unfinished = False if small else ops.any(bulk.running) & (done < max_iter)
-    x, iterations, unsolved = (
-        outcome(bulk) if small else ops.cond(unfinished, finish_the_slowest, lambda: outcome(bulk))
-    )
+    x, iterations, unsolved = ops.cond(unfinished, finish_the_slowest, lambda: outcome(bulk))
     return Solution(problem.matrix.scaled(x), iterations, ops.equal(unsolved, 0), plan.stable)
 
 
 def trajectory(
     method: Method, problem: Problem, steps: int | None, max_iter: int
 ) -> tuple[Tensor, Tensor]:
-    """Every iterate [steps + 1, C, K, n], and `stable`. No `steps` means until all are solved."""
+    """Every iterate [steps + 1, C, K, n], and which channels are stable.
+
+    Without `steps`, it runs until all channels are solved.
+    """
     plan, state = method.start(problem)
 
     def read(state: Any) -> Tensor:

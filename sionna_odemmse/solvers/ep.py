@@ -18,16 +18,21 @@ LEAST_DAMPING, EXTRA_DAMPING = 0.04, 0.4
 # Below this ratio of the new precision to the old, the share fades to the 0 that a negative one
 # gets, so that rounding cannot decide between two results. It is a guard, not a fit.
 FADE = 0.1
-LEAST_VARIANCE = 2e-6  # of the posterior: the floor of Sionna's EP, 1e-6 for each real dimension
+# The posterior's variance has the floor of Sionna's EP, 1e-6 for each real dimension. It must also
+# lie well below τ², or a strong stream would never get a site, and so never be cancelled.
+LEAST_VARIANCE, LEAST_VARIANCE_SHARE = 2e-6, 0.02
 FIRST_SHARE, LAST_SHARE = 0.5, 0.5  # see `mixture.result`; empirical, and held to the same cells
 
 
 class EP(MessagePassing):
+    """Expectation propagation, on the real form of G."""
+
     constants = CONSTANTS | {
         "least_damping": LEAST_DAMPING,
         "extra_damping": EXTRA_DAMPING,
         "fade": FADE,
         "least_variance": LEAST_VARIANCE,
+        "least_variance_share": LEAST_VARIANCE_SHARE,
         "first_share": FIRST_SHARE,
         "last_share": LAST_SHARE,
     }
@@ -36,28 +41,35 @@ class EP(MessagePassing):
         super().__init__(system, alphabet)
         self._gram = real_matrix(system.gram)
 
-    def _limited(self, mean: Tensor, variance: Tensor) -> Sites:
-        return Sites(mean, ops.minimum(variance, (self._widest / self._power)[..., None]))
-
     def _begin(self, sites: Sites) -> tuple[Sites, Cavity]:
-        sites = self._limited(*sites)
-        return sites, self._linear(sites)
+        sites = Sites(sites.mean, self._limited(sites.variance, self._noise))
+        return sites, self._linear(sites, self._noise)
 
-    def _linear(self, sites: Sites) -> Cavity:
-        gradient, residual = self._system.residual(join(sites.mean))
-        found = solve(self._gram, self._noise, real_rows(gradient), residual, flat(sites.variance))
-        change, tau, amplification = map(pairs, found[:3])
-        return Cavity(sites.mean + change, tau, amplification, found.evidence)
+    def _linear(self, sites: Sites, noise: Tensor) -> Cavity:
+        gradient = real_rows(self._system.gradient(join(sites.mean)))
+        found = solve(self._gram, noise, gradient, flat(sites.variance), self._system.antennas)
+        return found._replace(
+            r=sites.mean + pairs(found.r),
+            tau=pairs(found.tau),
+            fitted=sites.mean + pairs(found.fitted),
+            amplification=lambda: pairs(found.amplification()),
+        )
 
     def _update(
-        self, sites: Sites, belief: Belief, variance: Tensor, memory: Tensor | None
+        self, sites: Sites, belief: Belief, variance: Tensor, noise: Tensor, memory: Tensor | None
     ) -> tuple[Sites, Tensor]:
-        """A site is the posterior over the cavity. One with a negative variance is not taken."""
-        variance, tau = ops.maximum(variance, LEAST_VARIANCE), belief.deviation**2
-        precision, pull = 1 / variance - 1 / tau, belief.mean / variance - belief.r / tau
+        """The next sites: the posterior over the cavity, damped.
+
+        A site with a negative variance is not taken. The method has no use for `memory`.
+        """
+        tau = belief.deviation**2
+        variance = ops.maximum(variance, ops.minimum(LEAST_VARIANCE_SHARE * tau, LEAST_VARIANCE))
+        posterior, cavity = ops.reciprocal(variance), ops.reciprocal(tau)
+        precision, pull = posterior - cavity, belief.mean * posterior - belief.r * cavity
         growth = precision * sites.variance
         share = LEAST_DAMPING + EXTRA_DAMPING / ops.maximum(growth, 1)
         share = share * ops.clip(growth / FADE, 0, 1)
-        precision = (1 - share) / sites.variance + share * precision
-        pull = (1 - share) * sites.mean / sites.variance + share * pull
-        return self._limited(pull / precision, 1 / precision), self._noise
+        kept = (1 - share) / sites.variance
+        variance = ops.reciprocal(kept + share * precision)
+        mean = (kept * sites.mean + share * pull) * variance
+        return Sites(mean, self._limited(variance, noise)), self._noise

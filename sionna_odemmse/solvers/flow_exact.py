@@ -1,6 +1,7 @@
 """The gradient flow dx/dt = b − (G + η(t)·I)·x, solved in closed form."""
 
 from dataclasses import dataclass
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -10,11 +11,12 @@ from ..core.spectrum import Spectrum
 from ..core.system import System, raised
 from ..schedules import Schedule, final_excess, quadrature
 from .problem import Matrix, Problem, Regularisation, Solution, solved_by
+from .propagator import Propagator
 
 
 @dataclass(frozen=True)
 class Flow:
-    """The equation and its read-out time; no `t` means once settled."""
+    """The flow's equation and its read-out time `t`, which is None for the settled state."""
 
     t: float | None
     eta: float | None
@@ -28,6 +30,7 @@ class Flow:
 
     @property
     def settles(self) -> bool:
+        """Whether the flow is read out only once it has settled."""
         return self.t is None
 
     def transient(self, t: np.ndarray) -> np.ndarray:
@@ -51,16 +54,13 @@ class Modes:
 
     def __init__(self, flow: Flow, system: System) -> None:
         self._flow = flow
-        self.spectrum = Spectrum(system.gram, system.definite)
-        # An eigenvalue is only known to within rounding of the largest one.
-        floor = system.loading(0 * system.noise)
-        floor = ops.max(floor, -1) * ops.maximum(self.spectrum.values[:, -1] / 4, 1)
-        eta = raised(flow.regularisation.at(system), floor)
-        self._eta = ops.cast(eta, ops.float64)[:, None]
+        self.spectrum = Spectrum.of_gram(system)
+        floor = self.spectrum.uncertainty(system.rounding)
+        self._eta = ops.cast(raised(flow.regularisation.at(system)[:, None], floor), ops.float64)
         self.scale = ops.cast(system.scale, ops.float64)[:, None]
 
     def rate(self, values: Tensor) -> Tensor:
-        """λ + η."""
+        """The rate λ + η at which the mode of each eigenvalue decays."""
         return (ops.cast(values, ops.float64) + self._eta) * self.scale
 
     def interval(self, values: Tensor, start: float, end: float, power: int = 1) -> Tensor:
@@ -80,6 +80,8 @@ class Modes:
         return ops.exp(-rate * (end - start) - power * rule.total), driven * (resolved / rate)
 
     def solution(self, rhs: Tensor, t: float) -> Tensor:
+        """The state [C, K, n] at the time t, for these right-hand sides."""
+
         def gain(values: Tensor) -> Tensor:
             decay, driven = self.interval(values, 0.0, t)
             total = driven + decay if self._flow.from_matched_filter else driven
@@ -89,11 +91,11 @@ class Modes:
 
 
 @dataclass(frozen=True)
-class ExactFlow:
-    """A Cholesky solve for the settled state, an eigendecomposition for any other time."""
+class FlowSolver:
+    """The part of a `LinearSolver` that follows from the flow alone."""
 
     flow: Flow
-    direct = True
+    precondition: ClassVar[bool]
 
     @property
     def regularisation(self) -> Regularisation:
@@ -104,15 +106,25 @@ class ExactFlow:
         return self.flow.settles
 
     def matrix(self, system: System) -> Matrix:
-        return Matrix.of(system, self.regularisation.at(system), precondition=True)
+        return Matrix.of(system, self.regularisation.at(system), self.precondition)
+
+
+class ExactFlow(FlowSolver):
+    """The linear solver that evaluates the flow in closed form.
+
+    It takes a Cholesky solve for the settled state, and an eigendecomposition for any other time.
+    A matrix that is not Hermitian takes a matrix exponential for both.
+    """
+
+    direct = precondition = True
 
     def solve(self, problem: Problem) -> Solution:
         matrix = problem.matrix
         stable = matrix.system.all_true
         none = ops.zeros_like(stable, ops.int32)
-        if self.flow.t is not None:
-            x = Modes(self.flow, matrix.system).solution(problem.rhs, self.flow.t)
-            return Solution(x, none, solved_by(problem, x), stable)
+        if self.flow.t is not None or not matrix.system.hermitian:
+            x = self._states(problem, [self.flow.t])[0]
+            return Solution(x, none, stable if self.settles else solved_by(problem, x), stable)
         factor = ops.cholesky(matrix.dense())
         root = ops.triangular_solve(factor, ops.eye(matrix.system.streams, dtype=factor.dtype))
         half = ops.matmul(matrix.scaled(problem.rhs), root, transpose_b=True)
@@ -120,7 +132,14 @@ class ExactFlow:
         return Solution(x, none, stable, stable)
 
     def at_times(self, problem: Problem, times: np.ndarray) -> tuple[Tensor, Tensor]:
-        """The states [T, C, K, n] at ascending times, and `stable`."""
-        modes = Modes(self.flow, problem.matrix.system)
-        states = ops.stack([modes.solution(problem.rhs, float(t)) for t in times])
-        return states, problem.matrix.system.all_true
+        """The states [T, C, K, n] at ascending times, and which channels are stable."""
+        return ops.stack(self._states(problem, times.tolist())), problem.matrix.system.all_true
+
+    def _states(self, problem: Problem, times: list[Any]) -> list[Tensor]:
+        flow, matrix = self.flow, problem.matrix
+        if matrix.system.hermitian:
+            modes = Modes(flow, matrix.system)
+            return [modes.solution(problem.rhs, t) for t in times]
+        propagator = Propagator(matrix, flow.schedule)
+        filters = (propagator.filter(t, flow.from_matched_filter) for t in times)
+        return [ops.matmul(problem.rhs, x, transpose_b=True) for x in filters]

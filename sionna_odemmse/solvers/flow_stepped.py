@@ -14,11 +14,11 @@ import numpy as np
 from ..backend import ops
 from ..backend.ops import Tensor
 from ..core.operator import Operator, pack, unpack
-from ..core.system import Draw, System
+from ..core.system import Draw
 from . import bounds
-from .flow_exact import Flow
+from .flow_exact import FlowSolver
 from .iterative import Iterative
-from .problem import Matrix, Problem, Regularisation, Solution, solved_by
+from .problem import Matrix, Problem, Solution, solved_by
 
 # The largest stable product of step and eigenvalue, and the one used to settle quickly.
 STABLE = {"euler": 2.0, "rk4": 2.785293563405282}
@@ -75,11 +75,8 @@ class _Stepper:
     def __init__(self, solver: "SteppedFlow", times: np.ndarray | None = None) -> None:
         self._solver, self._times = solver, times
         self.max_steps = solver.max_steps(times)
-        self._integral = (
-            None
-            if solver.flow.schedule is None
-            else _ScheduleIntegral(*solver.schedule_table(times))
-        )
+        scheduled = solver.flow.schedule is not None
+        self._integral = _ScheduleIntegral(*solver.schedule_table(times)) if scheduled else None
 
     def start(self, problem: Problem) -> tuple[_Plan, _State]:
         matrix = problem.matrix
@@ -92,12 +89,12 @@ class _Stepper:
         return plan, self._state(plan, plan.rhs * start[:, None, None])
 
     def _choose_step(self, matrix: Matrix, scale: Tensor) -> tuple[Tensor, Tensor]:
+        """Each channel's step [C] in the user's units of time, and whether it can be taken."""
         solver = self._solver
         if solver.step_size is not None:
             limit = STABLE[solver.scheme] / (solver.step_size * matrix.system.scale)
-            stable = bounds.check_stability(
-                matrix, limit, "Lower `step_size`, or leave it at None."
-            )
+            remedy = "Lower `step_size`, or leave it at None."
+            stable = bounds.check_stability(matrix, limit, remedy)
             return solver.step_size * ops.ones_like(scale), stable
         fastest = ops.stop_gradient(ops.cast(bounds.certain(matrix).high, ops.float64)) * scale
         if self._times is None:
@@ -105,9 +102,8 @@ class _Stepper:
         span = float(self._times[-1]) or 1e-30
         box = solver.saturation
         finer = _FINER if box is not None and (box.fine or box.analog_noise) else 1
-        steps = ops.maximum(
-            ops.ceil(finer * span * fastest), min(finer * MIN_STEPS, solver.max_iter)
-        )
+        least = min(finer * MIN_STEPS, solver.max_iter)
+        steps = ops.maximum(ops.ceil(finer * span * fastest), least)
         remedy = 'use solver="exact"' if box is None else "leave `t` at None"
         within = ops.require(
             steps <= solver.max_iter,
@@ -119,10 +115,12 @@ class _Stepper:
         return span / steps, within
 
     def _limited(self, x: Tensor) -> Tensor:
+        """The state x, clipped where the circuit saturates."""
         box = self._solver.saturation
         return x if box is None else ops.clip(x, -box.limit, box.limit)
 
     def _state(self, plan: _Plan, x: Tensor) -> _State:
+        """The state at x, with its slope r and the squared residual that steps can still remove."""
         x, box = self._limited(x), self._solver.saturation
         r = plan.rhs - plan.operator(x)
         left = r if box is None else ops.keep((ops.abs(x) < box.limit) | (r * x < 0), r)
@@ -135,7 +133,7 @@ class _Stepper:
             return self._drift(plan, state, t, step)
 
         def with_noise(state: _State) -> _State:
-            """Half of the step's noise comes before it, and half after."""
+            """Add half of a step's analog noise, as is done before the step and after it."""
             size = ops.cast(ops.sqrt(box.analog_noise * step / 2), state.x.dtype)[:, None, None]
             noise = pack(box.draw("analog_draws", ops.dims(unpack(state.x))))
             return self._state(plan, state.x + size * noise)
@@ -143,6 +141,7 @@ class _Stepper:
         return with_noise(self._drift(plan, with_noise(state), t, step))
 
     def _drift(self, plan: _Plan, state: _State, t: Tensor, step: Tensor) -> _State:
+        """One step of the scheme, without analog noise."""
         x, k1 = state.x, state.r
 
         def factor(value: Tensor) -> Tensor:
@@ -181,37 +180,29 @@ class _Progress(NamedTuple):
 
 
 @dataclass(frozen=True)
-class SteppedFlow:
-    """A time between two steps is reached by one shorter step, which later times do not see."""
+class SteppedFlow(FlowSolver):
+    """The linear solver that steps the flow by Euler's method or RK4.
 
-    flow: Flow
+    A time between two steps is reached by one shorter step, which later times do not see.
+    """
+
     scheme: str
     step_size: float | None
     max_iter: int
     saturation: Saturation | None = None
-    direct = False
-
-    @property
-    def regularisation(self) -> Regularisation:
-        return self.flow.regularisation
-
-    @property
-    def settles(self) -> bool:
-        return self.flow.settles
-
-    def matrix(self, system: System) -> Matrix:
-        return Matrix.of(system, self.regularisation.at(system), precondition=False)
+    direct = precondition = False
 
     def max_steps(self, times: np.ndarray | None) -> int:
-        """The whole steps up to the last of the ascending `times`, or without any to settle."""
+        """The most whole steps up to the last of the ascending `times`, or else to settle."""
         if self.step_size is None or times is None:
             return self.max_iter
         return math.floor(times[-1] / self.step_size + SNAP)
 
     def schedule_table(self, times: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-        """Knots, and the transient's integral up to each.
+        """The knots in time of a table, and the transient's integral up to each.
 
-        They include every half step of a given size. Steps that depend on the channel fall between.
+        The knots include every half step of a given size. Steps that depend on the channel fall
+        between them.
         """
         knots, step = [_KNOTS], self.step_size
         if step is not None:
@@ -232,7 +223,7 @@ class SteppedFlow:
         return Solution(progress.x, steps, solved_by(problem, progress.x), plan.stable)
 
     def at_times(self, problem: Problem, times: np.ndarray) -> tuple[Tensor, Tensor]:
-        """The states [T, C, K, n] at ascending times, and `stable`."""
+        """The states [T, C, K, n] at ascending times, and which channels are stable."""
         stepper, table = _Stepper(self, times), ops.constant(times, ops.float64)
         plan, progress = _start(stepper, problem)
         states = ops.record(
@@ -245,11 +236,13 @@ class SteppedFlow:
 
 
 def _start(stepper: _Stepper, problem: Problem) -> tuple[_Plan, _Progress]:
+    """The plan, and the progress at the time 0."""
     plan, state = stepper.start(problem)
     return plan, _Progress(state, ops.zeros_like(plan.step), stepper.read(state), plan.stable)
 
 
 def _advance_to(stepper: _Stepper, plan: _Plan, progress: _Progress, t: Tensor) -> _Progress:
+    """Take the whole steps up to the time t, and read the state out there."""
     goal = ops.keep(plan.stable, ops.floor(t / plan.step + SNAP))
     remaining = ops.cast(goal - progress.done, ops.int32)
 

@@ -7,12 +7,13 @@ from ..backend.ops import Tensor
 from ..core.system import System
 from . import driver
 from .problem import Matrix, Problem, Regularisation, Solution
+from .propagator import Propagator
 from .rkcd import RKCD
 
 
 @dataclass(frozen=True)
 class Iterative:
-    """Runs `method` for `num_iter` steps or, without those, until the problem is solved."""
+    """The linear solver that runs `method` for `num_iter` steps, or else until it has converged."""
 
     method: driver.Method
     regularisation: Regularisation
@@ -37,11 +38,14 @@ class Iterative:
         return solution._replace(x=x)
 
     def trajectory(self, problem: Problem) -> tuple[Tensor, Tensor]:
+        """Every iterate [steps + 1, C, K, n], and which channels are stable."""
         return driver.trajectory(self.method, problem, self.num_iter, self.max_iter)
 
 
 def _solve_adjoint(matrix: Matrix, rhs: Tensor, max_iter: int = 5000) -> Tensor:
-    """A⁻¹·rhs nearly to working precision, for right-hand sides of any magnitude."""
+    """Solve Aᴴ·x = rhs nearly to working precision, for right-hand sides of any magnitude."""
+    if not matrix.system.hermitian:
+        return ops.matmul(rhs, ops.conj(Propagator(matrix).filter(None)))
     matrix = matrix.preconditioned()
     size = ops.max(ops.abs(matrix.scaled(rhs)), -1, keepdims=True)
     size = ops.keep(ops.is_finite(1 / size), size, 1)

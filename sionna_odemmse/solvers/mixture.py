@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from ..backend import ops
 from ..backend.ops import Tensor
-from ..core.alphabet import join
+from ..core.alphabet import join, points_last
 from ..core.system import System, negligible
 
 # The first iteration's share falls with this power of a stream's largest squared correlation with
@@ -32,12 +32,15 @@ CONSTANTS = {
 
 
 class Belief(NamedTuple):
-    """Each [C, K, n, 2], except for the logits."""
+    """One iteration's view of the symbols, or a mixture of several.
+
+    Each field but the logits is [C, K, n, 2].
+    """
 
     r: Tensor  # the symbols plus noise
     deviation: Tensor  # τ, of that noise
     mean: Tensor  # of the posterior
-    logits: Tensor  # [C, K, n, groups, size]: of the posterior, less those of the prior
+    logits: Tensor  # [size, C, K, n, groups]: of the posterior, less those of the prior
 
 
 class Result(NamedTuple):
@@ -49,17 +52,19 @@ class Result(NamedTuple):
 
 
 def blend(a: Belief, b: Belief, odds: Tensor) -> Belief:
-    """The mixture in which b has these log odds, which cover the leading axes, against a."""
+    """The mixture of two beliefs, in which b has these log odds against a.
+
+    The odds cover the leading axes.
+    """
+    odds = ops.lead(odds, a.r)
     for_a, for_b = ops.log_sigmoid(-odds), ops.log_sigmoid(odds)
-    share = ops.lead(ops.exp(for_b), a.r)
-    rest = ops.lead(ops.exp(for_a), a.r)
-    parts = [a.logits + ops.lead(for_a, a.logits), b.logits + ops.lead(for_b, b.logits)]
+    rest, share = ops.exp(for_a), ops.exp(for_b)
     r, deviation, mean = (rest * x + share * y for x, y in zip(a[:3], b[:3], strict=True))
-    top = ops.stop_gradient(ops.maximum(*parts))
-    return Belief(r, deviation, mean, top + ops.log(sum(ops.exp(x - top) for x in parts)))
+    return Belief(r, deviation, mean, ops.logaddexp(a.logits + for_a, b.logits + for_b))
 
 
 def _odds(share: Tensor) -> Tensor:
+    """The log odds of a share, kept finite at 0."""
     return ops.log(share + negligible(share)) - ops.log1p(-share)
 
 
@@ -72,22 +77,23 @@ def result(
     last: Belief,
     moved: Tensor,
 ) -> Result:
-    """`mixed` is weighted by evidence, and `moved` is the last change of the posterior mean.
+    """The detector's output, from the first, the mixed and the last belief.
+
+    `mixed` is weighted by evidence, and `moved` is the last change of the posterior mean.
 
     Whatever their evidence, the first iteration keeps `first_share` where two streams are
     collinear, and the last keeps `last_share`.
     """
     if last_share:
-        mixed = blend(mixed, last, _odds(last_share + ops.zeros_like(system.energy)))
+        mixed = blend(mixed, last, _odds(last_share + ops.zeros_like(last.r[..., 0, 0])))
     inverse = ops.keep(system.active, 1 / (system.power + negligible(system.power)))
     collinearity = ops.max(system.coupling * inverse[:, None, :], -1) * inverse
     share = first_share * ops.minimum(collinearity, 1) ** COLLINEARITY_POWER
     mixed = blend(mixed, first, _odds(share)[:, None, :])
 
-    points = mixed.logits.shape[-1] ** mixed.logits.shape[-2]
+    points = mixed.logits.shape[0] ** mixed.logits.shape[-1]
     change = ops.max(ops.sum(moved**2 + (mixed.mean - last.mean) ** 2, -1), -1) * points / SETTLED
-    no_eff = (VARIANCE_FACTOR + VARIANCE_SLOPE * share[:, None] ** 2) * ops.mean(
-        mixed.deviation**2, -1
-    )
+    factor = VARIANCE_FACTOR + VARIANCE_SLOPE * share[:, None] ** 2
+    no_eff = factor * ops.mean(mixed.deviation**2, -1)
     no_eff = ops.where(system.active[:, None], no_eff, 1 / negligible(no_eff))
-    return Result(join(mixed.r), no_eff, join(mixed.mean), mixed.logits, change)
+    return Result(join(mixed.r), no_eff, join(mixed.mean), points_last(mixed.logits), change)

@@ -24,6 +24,8 @@ FIRST_SHARE, LAST_SHARE = 0.8, 0.0  # see `mixture.result`
 
 
 class OAMP(MessagePassing):
+    """OAMP with a gain and a τ² for each stream."""
+
     constants = CONSTANTS | {
         "damping": DAMPING,
         "max_divergence": MAX_DIVERGENCE,
@@ -34,44 +36,56 @@ class OAMP(MessagePassing):
 
     def __init__(self, system: System, alphabet: Alphabet) -> None:
         super().__init__(system, alphabet)
-        self._on = ops.cast(self._active[..., 0], system.power.dtype)
+        self._on = ops.cast(self._active, system.power.dtype)
         self._count = ops.maximum(ops.sum(self._on, -1, keepdims=True), 1)
         self._weight = self._on * ops.rsqrt(self._power)
         self._spectrum = Spectrum(ops.times(system.gram, self._weight * ops.swap(self._weight)))
 
     def _mean(self, x: Tensor) -> Tensor:
-        """[C, K, n, 2] → [C, K, 1], over the streams that are active."""
+        """The mean [C, K, 1] of x [C, K, n, 2] over both axes of the active streams."""
         return ops.sum(ops.mean(x, -1) * self._on, -1, keepdims=True) / self._count
 
     def _begin(self, sites: Sites) -> tuple[Sites, Cavity]:
-        variance = ops.minimum(ops.mean(sites.variance, -1), self._widest / self._power)
-        gradient, residual = self._system.residual(join(sites.mean))
-        found = solve(self._system.gram, self._noise, gradient, residual, variance)
-        r = sites.mean + split(found.r)
-        cavity = Cavity(r, found.tau[..., None], found.amplification[..., None], found.evidence)
-        return Sites(sites.mean, variance[..., None]), cavity
+        system, gradient = self._system, self._system.gradient(join(sites.mean))
+        variance = self._limited(ops.mean(sites.variance, -1, keepdims=True), self._noise)
+        found = solve(system.gram, self._noise, gradient, variance[..., 0], system.antennas)
+        return Sites(sites.mean, variance), found._replace(
+            r=sites.mean + split(found.r),
+            tau=found.tau[..., None],
+            fitted=sites.mean + split(found.fitted),
+            amplification=lambda: found.amplification()[..., None],
+        )
 
-    def _linear(self, sites: Sites) -> Cavity:
-        spectrum, noise = self._spectrum, self._noise[:, None, None]
+    def _linear(self, sites: Sites, noise: Tensor) -> Cavity:
+        spectrum, noise = self._spectrum, noise[..., None]
         v = sites.variance[..., :1, 0] * self._power[..., :1]
-        gradient, residual = self._system.residual(join(sites.mean))
-        gradient = ops.times(gradient, self._weight)
+        gradient = ops.times(self._system.gradient(join(sites.mean)), self._weight)
         inverse, passed = spectrum.filters(noise / v)
-        change = spectrum.apply(inverse, gradient)
+        change = split(ops.times(spectrum.apply(inverse, gradient), self._weight))
         gain = ops.maximum(spectrum.diagonal(passed), self._tiny)
         tau = noise * spectrum.diagonal(inverse) / gain / self._power
         volume = spectrum.diagonal(Response(ops.log(v / inverse.value), inverse.value))
-        unexplained = residual - ops.sum(ops.real(ops.conj(gradient) * change), -1)
-        r = sites.mean + split(ops.times(change, self._weight / gain))
-        passed_twice = Response(passed.value * inverse.value, 0 * inverse.value)  # no gradient
-        amplification = spectrum.diagonal(passed_twice) / gain / gain / self._power
-        evidence = -ops.sum(volume, -1) - unexplained / noise[..., 0]
-        return Cavity(r, tau[..., None], amplification[..., None], evidence)
+
+        def amplification() -> Tensor:
+            passed_twice = Response(passed.value * inverse.value, 0 * inverse.value)  # no gradient
+            return (spectrum.diagonal(passed_twice) / gain / gain / self._power)[..., None]
+
+        return Cavity(
+            r=sites.mean + change / gain[..., None],
+            tau=tau[..., None],
+            fitted=sites.mean + change,
+            freedom=self._system.antennas - ops.sum(gain, -1),
+            volume=ops.sum(volume, -1),
+            amplification=amplification,
+        )
 
     def _update(
-        self, sites: Sites, belief: Belief, variance: Tensor, memory: Tensor | None
+        self, sites: Sites, belief: Belief, variance: Tensor, noise: Tensor, memory: Tensor | None
     ) -> tuple[Sites, Tensor]:
-        """`memory` is the root of the error variance that the denoiser predicts."""
+        """The next sites, from the divergence-free form of the denoiser, and the next `memory`.
+
+        `memory` is the root of the error variance that the denoiser predicts.
+        """
         system, tau = self._system, belief.deviation**2
         divergence = ops.minimum(self._mean(variance / tau), MAX_DIVERGENCE)
         mean = (belief.mean - divergence[..., None] * belief.r) / (1 - divergence[..., None])
@@ -84,7 +98,7 @@ class OAMP(MessagePassing):
             deviation = memory + DAMPING * (deviation - memory)
         # Either estimate of the variance can be too hopeful: the measured one by chance, the
         # predicted one after a wrong decision.
-        excess = system.residual(join(mean))[1] - system.antennas * self._noise[:, None]
+        excess = system.misfit(join(mean)) - system.antennas * noise
         v = ops.maximum(excess[..., None] / self._count, deviation**2)
-        v = ops.clip(v, ops.epsilon(v) * self._noise[:, None, None], self._widest)
+        v = ops.clip(v, ops.epsilon(v) * noise[..., None], self._widest(noise))
         return Sites(mean, (v / self._power)[..., None]), deviation

@@ -9,7 +9,7 @@ from typing import ClassVar, NamedTuple
 
 from ..backend import ops
 from ..backend.ops import Tensor
-from ..core.alphabet import Alphabet, Prior, join, split
+from ..core.alphabet import Alphabet, Prior, join, points_first, split
 from ..core.spectrum import Response, Spectrum
 from ..core.system import System, negligible
 from .mixture import Result
@@ -20,7 +20,7 @@ _LEAST_VARIANCE = 1e-9  # of the estimate's error, which the residual may put be
 
 
 class State(NamedTuple):
-    """Each [C, K, n]."""
+    """The state of OAMP-Net2 between two iterations. Each field is [C, K, n]."""
 
     x: Tensor  # the input of the next linear step
     r: Tensor
@@ -30,7 +30,10 @@ class State(NamedTuple):
 
 
 class OAMPNet2:
-    """`weights` are its γ, θ, φ and ξ, each [iterations]. A prior sets its start and denoiser."""
+    """The iterations of OAMP-Net2 on a system.
+
+    `weights` are its γ, θ, φ and ξ, each [iterations]. A prior sets its start and its denoiser.
+    """
 
     constants: ClassVar = {"settled": _SETTLED, "least_variance": _LEAST_VARIANCE}
 
@@ -40,7 +43,9 @@ class OAMPNet2:
         self._count = ops.maximum(ops.sum(self._active, -1, keepdims=True), 1)
         self._trace = ops.sum(system.power, -1)[:, None, None]
         self._noise, self._tiny = system.noise[:, None, None], negligible(system.noise)
-        self._spectrum = Spectrum(system.gram)
+        self._spectrum = Spectrum.of_gram(system)
+        self._least_ridge = self._spectrum.uncertainty(system.rounding)[:, None]
+        self._prior = None if system.prior is None else points_first(system.prior.logits)
 
     def start(self) -> State:
         """The state before the first iteration."""
@@ -53,13 +58,13 @@ class OAMPNet2:
         return ops.sum(self._spectrum.diagonal(f) * self._active, -1, keepdims=True) / self._count
 
     def step(self, k: Tensor, state: State) -> State:
+        """The state after iteration k, which is a linear step and the denoiser."""
         gamma, theta, phi, xi = (ops.gather(weight, k) for weight in self._weights)
-        system, values = self._system, self._spectrum.values[:, None, :]
-        gradient, residual = system.residual(state.x)
+        system = self._system
+        gradient, residual = system.gradient(state.x), system.misfit(state.x)
         v = (residual[..., None] - system.antennas * self._noise) / (self._trace + self._tiny)
         v = ops.maximum(v, _LEAST_VARIANCE)
-        floor = system.rounding * ops.maximum(values[..., -1:] / 4, self._trace / self._count)
-        inverse, passed = self._spectrum.filters(ops.maximum(self._noise / v, floor + self._tiny))
+        inverse, passed = self._spectrum.filters(ops.maximum(self._noise / v, self._least_ridge))
         squared = Response(passed.value**2, 2 * passed.value * passed.slope)
         noisy = Response(passed.value * inverse.value, (1 - 2 * passed.value) * inverse.value**2)
         gain, power, noise = map(self._mean_diagonal, (passed, squared, noisy))
@@ -70,20 +75,21 @@ class OAMPNet2:
 
         tau = ops.clip(tau, ops.epsilon(tau) ** 2, 1 / self._tiny)
         r, tau = ops.times(r, self._active), ops.where(self._active > 0, tau, 1 / self._tiny)
-        logits = self._alphabet.likelihood(split(r), tau[..., None])
-        logits = logits if system.prior is None else logits + system.prior.logits
-        estimate = join(self._alphabet.moments(logits)[0])
+        estimate = join(self._alphabet.denoise(split(r), tau[..., None], self._prior).mean)
         x = ops.times(estimate - ops.times(r, xi), phi)
         return State(x, r, tau, estimate, ops.abs2(r - state.r) / tau)
 
     def result(self, state: State) -> Result:
+        """The detector's output, from the state after the last iteration."""
         logits = self._alphabet.likelihood(split(state.r), state.tau[..., None])
         change = ops.mean(state.moved, -1) / _SETTLED
         return Result(state.r, state.tau, state.estimate, logits, change)
 
 
 def without_own_priors(system: System, alphabet: Alphabet) -> System:
-    """n copies of each vector, of which copy i has no prior for stream i. K becomes K·n.
+    """The system with n copies of each vector, of which copy i has no prior for stream i.
+
+    K becomes K·n.
 
     Learned weights, and a step size that all streams share, let a stream's prior leak into its own
     r. So the output for a stream is extrinsic only if it comes from a run without that prior.
@@ -103,13 +109,13 @@ def without_own_priors(system: System, alphabet: Alphabet) -> System:
     return replace(
         system,
         matched=merged(ops.stack([system.matched] * n, 2)),
-        energy=merged(ops.stack([system.energy] * n, 2)),
+        received=merged(ops.stack([system.received] * n, 2)),
         prior=Prior(*map(replaced, system.prior, uniform)),
     )
 
 
 def own_streams(result: Result, system: System) -> Result:
-    """Stream i of copy i, from a run on `without_own_priors(system)`."""
+    """The result with stream i from copy i, after a run on `without_own_priors(system)`."""
     channels, vectors, n = ops.dims(system.matched)
 
     def own(x: Tensor) -> Tensor:

@@ -1,4 +1,7 @@
-"""Keeps the filter P = A⁻¹ of a nearly singular channel as accurate as a direct solve."""
+"""Refinement of the filter P = A⁻¹, for a nearly singular or graded channel.
+
+It keeps the filter as accurate as a direct solve.
+"""
 
 from ..backend import ops
 from ..backend.ops import Tensor
@@ -15,7 +18,7 @@ def polish(matrix: Matrix, eta: Tensor, solution: Solution) -> Tensor:
     system, fixed = matrix.system, matrix.detached()
     columns, eta = ops.stop_gradient(solution.x), ops.stop_gradient(eta)
     condition = ops.max(ops.real(ops.diagonal(columns)) * ops.stop_gradient(system.power), -1)
-    needed = solution.converged & (condition * system.rounding > NOTICEABLE)
+    needed = solution.converged & ((condition * system.rounding > NOTICEABLE) | system.graded)
 
     def correction() -> Tensor:
         product = ops.matmul(columns, fixed.gram, transpose_b=True)
@@ -23,8 +26,8 @@ def polish(matrix: Matrix, eta: Tensor, solution: Solution) -> Tensor:
         residual = wanted - product - ops.times(columns, eta[:, None, None])
         return ops.keep(needed, ops.matmul(residual, columns))
 
-    change = ops.cond(ops.any(needed), correction, lambda: ops.zeros_like(columns))
-    better = solution.x + ops.stop_gradient(change)
+    none = ops.broadcast_to(ops.constant(0, columns.dtype), ops.dims(columns))
+    better = solution.x + ops.stop_gradient(ops.rarely(needed, correction, lambda: none))
     # P is Hermitian, but its errors are not. The columns' residuals bound the error of Pᴴ·b, while
     # in P·b they are multiplied by the condition number.
     return ops.where(ops.lead(solution.converged, better), ops.adjoint(better), better)

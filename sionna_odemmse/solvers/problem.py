@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 
 from ..backend import ops
 from ..backend.ops import Tensor
+from ..core import precision
 from ..core.operator import Operator
 from ..core.system import System
 from ..utils.numerics import EXCESS_MSE, tolerance
@@ -19,24 +20,25 @@ class Solution(NamedTuple):
 
 
 class Regularisation(NamedTuple):
-    """η in the user's units: `eta`, or else σ², plus `extra`."""
+    """The regulariser η in the user's units: `eta`, or else σ², plus `extra`."""
 
     eta: float | None = None
     extra: float = 0.0
 
     @property
     def is_mmse(self) -> bool:
+        """Whether η is σ², so that the solution is the MMSE estimate."""
         return self.eta is None and self.extra < 1e-60
 
     def at(self, system: System) -> Tensor:
-        """η [C] in the units of the system."""
+        """The regulariser η [C] in the units of the system."""
         eta = system.noise if self.eta is None else self.eta / system.scale
         return eta + self.extra / system.scale if self.extra >= 1e-60 else eta
 
 
 @dataclass(frozen=True)
 class Matrix:
-    """A = G + diag(loading), and the scaled form W·A·W that a solver iterates on."""
+    """The matrix A = G + diag(loading), and the scaled form W·A·W that a solver iterates on."""
 
     system: System
     gram: Tensor  # [C, n, n]
@@ -45,9 +47,10 @@ class Matrix:
 
     @classmethod
     def of(cls, system: System, eta: Tensor, precondition: bool) -> "Matrix":
-        loading = system.loading(eta)
-        plain = cls(system, system.gram, loading, ops.ones_like(loading))
-        return plain.preconditioned() if precondition else plain
+        """The matrix of a system for η [C], with a unit diagonal if it is to be preconditioned."""
+        loading = precision.loading(system, eta)
+        weight = ops.rsqrt(system.power + loading) if precondition else ops.ones_like(loading)
+        return cls(system, system.gram, loading, weight)
 
     def preconditioned(self) -> "Matrix":
         """The same matrix, scaled to a unit diagonal."""
@@ -66,17 +69,23 @@ class Matrix:
         return real * outer, ops.imag(self.gram) * outer
 
     def dense(self) -> Tensor:
-        return ops.complex(*self.parts())
+        """The scaled matrix W·A·W, [C, n, n]."""
+        loaded = self.gram + ops.to_complex(ops.diag(self.loading))
+        return ops.times(loaded, self.weight[:, :, None] * self.weight[:, None, :])
 
     def operator(self) -> Operator:
-        return Operator.of(*self.parts())
+        """The scaled matrix W·A·W, as an operator on packed rows."""
+        real, imag = self.parts()
+        if not self.system.hermitian:
+            real, imag = ops.swap(real), -ops.swap(imag)
+        return Operator.of(real, imag)
 
     def scaled(self, rows: Tensor) -> Tensor:
-        """W·row: takes b to the scaled problem, and its solution back to x."""
+        """The rows times W, which takes b to the scaled problem, and its solution back to x."""
         return ops.times(rows, self.weight[:, None, :])
 
     def lowest(self) -> Tensor:
-        """[C]: a lower bound on the eigenvalues of W·A·W, because G has no negative one."""
+        """A lower bound [C] on the eigenvalues of W·A·W, given that G has no negative one."""
         return ops.min(self.loading * self.weight**2, -1)
 
 
@@ -88,6 +97,7 @@ class Problem(NamedTuple):
     threshold: Tensor
 
     def detached(self) -> "Problem":
+        """The same problem, through which no gradient flows."""
         return Problem(self.matrix.detached(), ops.stop_gradient(self.rhs), self.threshold)
 
     def with_gradient(self, x: Tensor, inverse: Callable[[Tensor], Tensor]) -> Tensor:
@@ -113,11 +123,11 @@ class LinearSolver(Protocol):
 
     @property
     def settles(self) -> bool:
-        """Whether it runs until it has solved its problem, rather than for a given span."""
+        """Whether the solver runs until it has converged, rather than for a given span."""
 
     @property
     def direct(self) -> bool:
-        """Whether P costs it little more than x."""
+        """Whether the whole filter P costs the solver little more than one estimate x."""
 
     def matrix(self, system: System) -> Matrix: ...
 
@@ -141,7 +151,7 @@ def for_vectors(matrix: Matrix, rhs: Tensor, slack: float = 1.0) -> Problem:
 
 
 def filter_threshold(system: System) -> Tensor:
-    """[C]: the squared residual of a unit vector at which the filter P counts as found.
+    """The squared residual [C] of a unit vector at which the filter P counts as found.
 
     It is a relative error, which must be small against the noise that the strongest stream sees.
     """
@@ -149,16 +159,19 @@ def filter_threshold(system: System) -> Tensor:
     return ops.clip(EXCESS_MSE * system.noise, epsilon**2, tolerance(epsilon))
 
 
-def for_filter(matrix: Matrix) -> Problem:
-    """The problem whose solution has the columns of P as its rows."""
-    system = matrix.system
-    active = ops.cast(system.active, system.power.dtype)
-    threshold = filter_threshold(system)[:, None] * matrix.weight**2
-    return Problem(matrix, ops.to_complex(ops.diag(active)), ops.stop_gradient(threshold))
+def for_filter(matrix: Matrix, judged: bool = True) -> Problem:
+    """The problem whose solution has the columns of P as its rows.
+
+    It has a threshold only if a solution is to be `judged`.
+    """
+    system, threshold = matrix.system, None
+    if judged:
+        threshold = ops.stop_gradient(filter_threshold(system)[:, None] * matrix.weight**2)
+    return Problem(matrix, ops.diag(ops.cast(system.active, matrix.gram.dtype)), threshold)
 
 
 def solved_by(problem: Problem, x: Tensor) -> Tensor:
-    """[C]: whether x meets the threshold, as far as a computed residual can tell."""
+    """Whether x meets each channel's threshold [C], as far as a computed residual can tell."""
     matrix = problem.matrix
     product = ops.matmul(x, matrix.gram, transpose_b=True) + ops.times(x, matrix.loading[:, None])
     residual = ops.sum(ops.abs2(matrix.scaled(problem.rhs - product)), -1)

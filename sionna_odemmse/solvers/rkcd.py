@@ -37,6 +37,7 @@ class _Plan(NamedTuple):
     rhs: Tensor
     limits: Bounds  # how far a wrong estimate may be widened
     stable: Tensor
+    weights: list[Tensor]  # only for a fixed number of steps, which splits no batch
 
 
 class _State(NamedTuple):
@@ -52,9 +53,10 @@ class _State(NamedTuple):
 
 @dataclass(frozen=True)
 class RKCD:
-    """The iteration. With `adaptive`, it starts from cheap bounds and widens them as needed.
+    """The Chebyshev iteration. With `adaptive`, it starts from cheap bounds, which it may widen.
 
-    `weights`, if given, are two [steps] tensors that multiply each step's size and momentum.
+    `learned`, if given, names two [steps] tensors in the system's `extras`, which multiply each
+    step's size and momentum.
     """
 
     max_iter: int
@@ -65,7 +67,7 @@ class RKCD:
     bounds: str | tuple[float, float] = "estimate"
     from_matched_filter: bool = False
     preconditioned: bool = True
-    weights: tuple[Tensor, Tensor] | None = None
+    learned: tuple[str, ...] = ()
 
     def start(self, problem: Problem) -> tuple[_Plan, _State]:
         matrix, scale = problem.matrix, problem.matrix.system.scale
@@ -80,9 +82,8 @@ class RKCD:
         elif isinstance(self.bounds, tuple):
             limits = bounds = spectral.given(matrix, *self.bounds)
         else:
-            limits = bounds = (spectral.exact if self.bounds == "exact" else spectral.certain)(
-                matrix
-            )
+            find = spectral.exact if self.bounds == "exact" else spectral.certain
+            limits = bounds = find(matrix)
 
         step = None
         if self.step_size is not None:
@@ -108,7 +109,8 @@ class RKCD:
             r = rhs - operator(x)
         residual, zero = ops.sum(r * r, -1), ops.zeros_like(scale)
         state = _State(x, r, ops.zeros_like(r), residual, cycle, zero, zero, ops.sum(residual, -1))
-        return _Plan(operator, rhs, limits, stable), state
+        weights = [matrix.system.extras[name] for name in self.learned]
+        return _Plan(operator, rhs, limits, stable, weights), state
 
     def _cycle(self, bounds: Bounds, step: Tensor | None = None) -> _Cycle:
         low, high = bounds
@@ -133,9 +135,9 @@ class RKCD:
         ratio = 1 / (cycle.omega0 + after_first * (cycle.omega0 - state.ratio))
         size = on * (1 + after_first) * cycle.h_omega1 * ratio  # the paper's h·μ_j
         momentum = on * after_first * ratio * state.ratio  # ν_j − 1 = T_{j−2}(ω₀)/T_j(ω₀)
-        if self.weights is not None:
-            size = size * ops.gather(self.weights[0], k)
-            momentum = momentum * ops.gather(self.weights[1], k)
+        if plan.weights:
+            size = size * ops.gather(plan.weights[0], k)
+            momentum = momentum * ops.gather(plan.weights[1], k)
 
         change = momentum[:, None, None] * state.change + size[:, None, None] * state.r
         x = state.x + ops.cast(change, state.x.dtype)

@@ -27,12 +27,17 @@ class _State(NamedTuple):
 
 
 def relaxation_for(streams: int, antennas: int) -> float:
-    """A fit to the fastest ω on Rayleigh channels: 1.15 at load 1/4, 1.45 at 3/4, 1.6 at 1."""
+    """The default relaxation factor ω for a channel of this size.
+
+    It is a fit to the fastest ω on Rayleigh channels: 1.15 at load 1/4, 1.45 at 3/4, 1.6 at 1.
+    """
     return 1 + 0.6 * min(streams / antennas, antennas / streams)
 
 
 @dataclass(frozen=True)
 class JacobiSOR:
+    """Jacobi-SOR as a `driver.Method`. A `symmetric` step sweeps forwards and backwards."""
+
     omega: float | None
     symmetric: bool
 
@@ -58,4 +63,5 @@ class JacobiSOR:
 
 
 def _with_residual(x: Tensor, r: Tensor) -> _State:
+    """The state of x and its residual r, with the squared norm of r."""
     return _State(x, r, ops.sum(ops.abs2(r), 1))

@@ -2,77 +2,174 @@
 
 import contextlib
 import dataclasses
-import inspect
 import math
-import textwrap
 import time
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+from numpy.typing import ArrayLike
 from tqdm import tqdm
 
-from ..utils import checks
-from . import cluster, folders, locks
-from .counts import Counts
-from .options import described
-from .record import FILE_NAME, Record, load
-from .results import SweepResult
-from .settings import OPTIONS, Running, Settings
-from .study import Study
+from ..links import models, releases, synonyms
+from ..utils.checks import Precision
+from .reporting.results import SweepResult
+from .running import cluster
+from .setup import modulations
+from .setup.settings import PlotFormat, Running, Settings
+from .setup.study import Study
+from .storage import folders, locks
+from .storage.counts import Counts
+from .storage.record import FILE_NAME, Record, load
 
 _SAVE_INTERVAL = 2.0  # seconds
 
 
-def sweep(detectors: Any = Settings.detectors, **options: Any) -> SweepResult:
+@synonyms.with_hints
+def sweep(
+    detectors: Any = ("lmmse", "ode", "tode", "rkcd", "sor", "oamp"),
+    *,
+    num_streams: int | None = None,
+    num_rx_ant: int | None = None,
+    modulation: modulations.Name | str = "16qam",
+    channel: models.Name | np.ndarray | None = None,
+    tx_corr: float | None = None,
+    rx_corr: float | None = None,
+    coderate: float | None = None,
+    code_length: int = 1008,
+    ebno_db: ArrayLike | None = None,
+    target_errors: int = 500,
+    max_frames: int | None = None,
+    batch_size: int | None = None,
+    seed: int = 0,
+    precision: Precision = "single",
+    passes: int = 1,
+    k_factor_db: float | None = None,
+    angles: ArrayLike | None = None,
+    csi_error: float = 0.0,
+    normalize: bool = True,
+    skip_zeros: bool | None = None,
+    frames_per_drop: int | None = None,
+    spec_version: releases.Name | None = None,
+    out: str | Path | None = None,
+    plot_format: PlotFormat = "png",
+    scheduler: Any = None,
+    worker_timeout: float = 600.0,
+    progress: bool = True,
+) -> SweepResult:
     """Measure the error rates of several detectors on the same samples.
 
-    `detectors` is a list of text such as "rkcd:num_iter=8", or a mapping from labels to text, layer
-    instances or callables (y, h, s). `channel` is a name, or an array [samples, m, n] as
-    `load_channels` gives. A frame is one vector, or one codeword on each stream if there is a code.
+    A frame is one vector, or one codeword on each stream if there is a code. A point ends when
+    every detector has `target_errors` errors, or after `max_frames`. The points after one without
+    any error are skipped.
 
     Parameters
     ----------
+    detectors : list or mapping
+        A list of text such as "rkcd:num_iter=8" or "LABEL=rkcd", or a mapping from labels to text,
+        layer instances or functions of (y, h, s). Text names one of "ode", "tode", "rkcd", "sor",
+        "oamp" and "list" with the layer's arguments, one of Sionna's "lmmse", "zf", "mf", "ep",
+        "pic", "kbest" and "ml", or a ``.keras`` file.
+    num_streams, num_rx_ant : int or None
+        The numbers n of streams and m of receive antennas. None means 8 and 16, or those of your
+        own channels.
+    modulation : str
+        One of "bpsk", "4pam", "8pam", "qpsk", "16qam", "64qam", "256qam" and "1024qam". Without a
+        code, a text such as "64qam,64qam,qpsk,qpsk" gives each stream its own QAM.
+    channel : str, array [samples, m, n] or None
+        The model: "rayleigh", "kronecker", "rician", "los", or 3GPP's "umi", "uma" and "cdl-a" to
+        "cdl-e". An array holds channels of your own, as `load_channels` gives them. None means
+        Kronecker if a correlation is given, and else Rayleigh.
+    tx_corr, rx_corr : float or None
+        The exponential correlation of a Kronecker channel at the transmitter and at the receiver.
+        None means 0, except that "kronecker" with neither has 0.5 at both.
+    coderate : float or None
+        The rate of a 5G LDPC code, from 0.2 to 0.92. Each stream sends codewords of its own. None
+        means no code.
+    code_length : int
+        The bits of a codeword, rounded up to whole symbols.
+    ebno_db : array_like [points] or None
+        The values of Eb/N0 in dB, for one stream at one receive antenna. None chooses a range that
+        suits the link.
+    target_errors : int
+        The wrong vectors, or codewords if there is a code, at which a point ends. Those of one drop
+        count about as one.
+    max_frames : int or None
+        The most frames of a point. None means 100000, or 1000 with a code.
+    batch_size : int or None
+        The frames of a batch, on which the samples depend. None chooses a size that suits the link.
+    seed : int
+        The seed of all samples.
+    precision : "single" | "double"
+        The precision of the link and its detectors.
+    passes : int
+        How often detector and decoder take turns. A detector that takes no `prior` has one pass.
+    k_factor_db : float or None
+        The K-factor of "rician", in dB. None means 10.
+    angles : array_like [n] or None
+        Each stream's angle from broadside, in degrees, for "los" and "rician". None draws them
+        within ±60° for each frame.
+    csi_error : float
+        The error of the channel estimate, as a share of the channel's power. The detector gets the
+        estimate, and an `s` that includes the error.
+    normalize : bool
+        Whether channels of your own are scaled, as one set, to unit mean power.
+    skip_zeros : bool or None
+        Whether a user whose own channel is exactly zero is never drawn. None means yes.
+    frames_per_drop : int or None
+        The frames that share a drop of a 3GPP model. None means 64, or fewer if `max_frames` would
+        leave under 100 drops, or 1 with a code.
+    spec_version : "16.1" | "19.2" | None
+        The release of TR 38.901 for a 3GPP model. None means the installed Sionna's default.
+    out : path or None
+        The folder to save in. A sweep that it already holds is resumed or extended. None saves
+        nothing.
+    plot_format : "png" | "pdf" | "svg"
+        The format of the plot in `out`.
+    scheduler : str, distributed.Client or None
+        The address of a Dask scheduler, or a client, that runs the batches. None runs them in this
+        process.
+    worker_timeout : float
+        The seconds for which a cluster may stand still before the sweep gives up.
+    progress : bool
+        Whether to show progress bars.
+
+    Returns
+    -------
+    SweepResult
+        The counts, with their rates, tables and plots.
+
+    Examples
+    --------
+    >>> from sionna_odemmse import sweep
+    >>> result = sweep(
+    ...     ["ode"], num_streams=2, num_rx_ant=4, modulation="qpsk", ebno_db=[-6, 3],
+    ...     max_frames=2000, progress=False,
+    ... )
+    >>> low, high = result.rows()
+    >>> low["ber"] > 10 * high["ber"]
+    True
     """
-    result, problems = run(*prepared(detectors, **options))
+    result, problems = run(*prepared(**locals()))
     for note in result.notes + problems:
-        warnings.warn(note, RuntimeWarning, stacklevel=2)
+        warnings.warn(note, RuntimeWarning, stacklevel=3)
     return result
 
 
-def _document() -> None:
-    """Give `sweep` the signature and the help of its options."""
-    kinds = [inspect.Parameter.POSITIONAL_OR_KEYWORD] + [inspect.Parameter.KEYWORD_ONLY] * len(
-        OPTIONS
-    )
-    parameters = [
-        inspect.Parameter(x.name, kind, default=x.default)
-        for x, kind in zip(OPTIONS, kinds, strict=False)
-    ]
-    vars(sweep)["__signature__"] = inspect.Signature(parameters, return_annotation=SweepResult)
-    lines = [
-        f"{x.name}\n{textwrap.indent(textwrap.fill(described(x), 88), '    ')}" for x in OPTIONS
-    ]
-    sweep.__doc__ = "\n".join([inspect.getdoc(sweep) or "", *lines])
-
-
-_document()
-
-
 def prepared(detectors: Any, **options: Any) -> tuple[Study, Running]:
-    names = [field.name for field in OPTIONS]
-    for name in options.keys() - names:
-        raise TypeError(f"sweep has no argument `{name}`.{checks.suggestion(name, names)}")
     own = {x.name: options.pop(x.name) for x in dataclasses.fields(Running) if x.name in options}
     return Study.of(detectors, **options), Running(**own)
 
 
 def run(study: Study, running: Running) -> tuple[SweepResult, list[str]]:
-    """The result, and what could not be written beside its counts."""
+    """Run or resume a sweep, and return its result and the failures to export it."""
     folder = None if running.out is None else Path(running.out).expanduser()
     # Before the slow start, so that a wrong folder fails at once.
     found = folders.saved(study, folder, running.plot_format)
+    if found is None and (fault := study.settings.code_fault):
+        raise ValueError(fault)
     with contextlib.ExitStack() as stack:
         if found is None or found.next_point() is not None:
             if found is not None:
@@ -95,14 +192,20 @@ def run(study: Study, running: Running) -> tuple[SweepResult, list[str]]:
 
 
 def _save_new_targets(study: Study, running: Running, folder: Path | None) -> None:
-    """They need no new frame. A record that has not changed is left as it is."""
+    """Save a finished sweep's changed targets, which need no new frame.
+
+    A record that has not changed is left as it is.
+    """
     found = folders.saved(study, folder, running.plot_format)
     if folder and found and found.settings != load(folder).settings:
         locks.OwnFile(folder / FILE_NAME).write(found.as_bytes())
 
 
 def _export(result: SweepResult, folder: Path, plot_format: str) -> list[str]:
-    """The counts are safe by now, so no failure here may hide them."""
+    """Write the CSV file and the plot, and return a sentence for each failure.
+
+    The counts are safe by now, so no failure here may hide them.
+    """
     problems = []
     for write, name in (
         (result.to_csv, folders.CSV_NAME),
@@ -119,7 +222,10 @@ def _export(result: SweepResult, folder: Path, plot_format: str) -> list[str]:
 
 
 def _spans(start: int, settings: Settings) -> Iterator[cluster.Span]:
-    """The frames that are left, batch by batch. A lower `max_frames` may have split the first."""
+    """The ranges of a point's remaining frames, batch by batch.
+
+    A lower `max_frames` may have split the first.
+    """
     while start < settings.max_frames:
         stop = min((start // settings.batch_size + 1) * settings.batch_size, settings.max_frames)
         yield start, stop

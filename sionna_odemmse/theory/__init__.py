@@ -1,8 +1,9 @@
 """The MSE of the linear detectors, without simulation.
 
 All functions work in NumPy float64 on channels `h` [..., m, n] with white noise of variance `no`,
-which broadcasts against the batch shape, and symbols of unit power. The MSE is that of a layer's
-raw `estimate`, summed over the streams. A 1-D array of times adds a last axis.
+which broadcasts against the batch shape, and symbols of unit power. They also take the tensors of
+either framework. The MSE is that of a layer's raw `estimate`, summed over the streams. A list of
+times adds a last axis.
 """
 
 from .continuous import asymptotic_mse, integrated_mse, mmse, ode_mse, tode_mse

@@ -1,4 +1,4 @@
-"""A designer's questions: which schedule, how long, and how many iterations?"""
+"""The choice of a schedule, and the time or the steps that a detector needs."""
 
 import dataclasses
 from collections.abc import Iterable
@@ -11,9 +11,9 @@ from scipy import optimize
 from .. import schedules
 from ..schedules import Schedule
 from ..utils import checks
-from .continuous import Flow, mmse
+from .continuous import Flow, at_times, mmse
 from .discrete import euler_mse, rkcd_mse
-from .modes import Modes
+from .modes import Init, Modes
 
 
 class Choice(NamedTuple):
@@ -31,7 +31,34 @@ def _mean_integral(modes: Modes, t_max: float, schedule: Schedule) -> float:
 def grid_search(
     h: ArrayLike, no: ArrayLike, t_max: float, candidates: Iterable[Schedule]
 ) -> Choice:
-    """The paper's method: the candidate with the least `integrated_mse`."""
+    """Choose the schedule with the least mean `integrated_mse` from a list, as the paper does.
+
+    Parameters
+    ----------
+    h : array_like, [..., m, n]
+        The channels.
+    no : float or array_like
+        The noise variance σ², which broadcasts against the batch shape of `h`.
+    t_max : float
+        The upper end of the integral F.
+    candidates : iterable of Schedule
+        The schedules to compare.
+
+    Returns
+    -------
+    schedule : Schedule
+        The best schedule that was found, as the first field of a named tuple.
+    value : float
+        Its F, averaged over the channels.
+
+    Examples
+    --------
+    >>> from sionna_odemmse import InverseSchedule, theory
+    >>> h = [[2.0, 1.0], [0.0, 1.0]]
+    >>> candidates = [InverseSchedule(alpha) for alpha in (1, 10, 100)]
+    >>> theory.grid_search(h, 0.1, 0.8, candidates).schedule
+    InverseSchedule(alpha=10.0, epsilon=1e-08)
+    """
     modes = Modes.of(h, no)
     found = [Choice(c, _mean_integral(modes, t_max, schedules.checked(c))) for c in candidates]
     if not found:
@@ -46,10 +73,37 @@ def optimize_schedule(
     start: Schedule,
     parameters: Iterable[str] | None = None,
 ) -> Choice:
-    """A local minimum of `integrated_mse` over the positive `parameters` of a schedule.
+    """Find a local minimum of the mean `integrated_mse` over a schedule's parameters.
 
-    By default these are all its arguments but `epsilon`. Each stays within a factor of 1e6 of its
-    value in `start`.
+    Parameters
+    ----------
+    h : array_like, [..., m, n]
+        The channels.
+    no : float or array_like
+        The noise variance σ², which broadcasts against the batch shape of `h`.
+    t_max : float
+        The upper end of the integral F.
+    start : Schedule
+        The schedule at which the search begins. Each parameter stays within a factor of 1e6 of its
+        value here.
+    parameters : iterable of str or None
+        The names of the schedule's arguments to vary, which must be positive. None means all but
+        `epsilon`.
+
+    Returns
+    -------
+    schedule : Schedule
+        The best schedule that was found, as the first field of a named tuple.
+    value : float
+        Its F, averaged over the channels.
+
+    Examples
+    --------
+    >>> from sionna_odemmse import InverseSchedule, theory
+    >>> h = [[2.0, 1.0], [0.0, 1.0]]
+    >>> best = theory.optimize_schedule(h, 0.1, 0.8, InverseSchedule(10.0))
+    >>> print(f"alpha = {best.schedule.alpha:.0f}, F = {best.value:.2f}")
+    alpha = 15, F = 0.37
     """
     modes, config = Modes.of(h, no), schedules.checked(start).get_config()
     names = [name for name in config if name != "epsilon"] if parameters is None else parameters
@@ -72,7 +126,10 @@ def optimize_schedule(
 
 
 def _first_for_good(mse: np.ndarray, goal: np.ndarray) -> np.ndarray:
-    """The index from which a curve [..., K] stays at or below `goal` [...]; K if it ends above."""
+    """The index from which a curve [..., K] stays at or below `goal` [...].
+
+    It is K if the curve ends above.
+    """
     stays = np.logical_and.accumulate(mse[..., ::-1] <= goal[..., None], -1)
     return mse.shape[-1] - stays.sum(-1)
 
@@ -84,10 +141,40 @@ def settling_time(
     *,
     eta: ArrayLike | None = None,
     schedule: Schedule | None = None,
-    init: str = "matched_filter",
+    init: Init = "matched_filter",
     analog_noise: float = 0.0,
 ) -> np.ndarray:
-    """The time from which a flow's MSE stays within (1 + `margin`)·MMSE; infinite if never."""
+    """The time from which a flow's MSE stays within a margin of the MMSE.
+
+    Parameters
+    ----------
+    h : array_like, [..., m, n]
+        The channels.
+    no : float or array_like
+        The noise variance σ², which broadcasts against the batch shape of `h`.
+    margin : float
+        The share by which the MSE may exceed the MMSE.
+    eta : float, array_like or None
+        The regularisation η, which broadcasts like `no`. None means σ².
+    schedule : Schedule or None
+        A regularisation η(t), in place of `eta`.
+    init : "matched_filter" | "zeros"
+        The initial state: Hᴴy, or 0.
+    analog_noise : float
+        The intensity a of the noise √a·dW that is added to the flow.
+
+    Returns
+    -------
+    numpy.ndarray, [...]
+        The time for each channel, which is infinite if the flow never gets there.
+
+    Examples
+    --------
+    >>> from sionna_odemmse import theory
+    >>> h = [[2.0, 1.0], [0.0, 1.0]]
+    >>> print(theory.settling_time(h, 0.1, margin=0.02).round(2))
+    1.08
+    """
     if eta is not None and schedule is not None:
         raise ValueError("Give `eta` or `schedule`, but not both.")
     modes = Modes.of(h, no, eta)
@@ -96,7 +183,7 @@ def settling_time(
     rates = np.append(modes.rate[modes.rate > 0], 1.0)
     first, last = np.log10(1e-3 / rates.max()), np.log10(1e6 / rates.min())
     grid = np.append(0.0, np.logspace(first, last, int(10 * (last - first))))
-    reached = np.asarray(_first_for_good(flow.over(grid), goal))
+    reached = np.asarray(_first_for_good(at_times(flow.at, grid), goal))
 
     def excess(t: float, index: tuple[int, ...]) -> float:
         one = dataclasses.replace(flow, modes=Modes(*(part[index] for part in modes)))
@@ -117,9 +204,32 @@ def _iterations(h: ArrayLike, no: ArrayLike, margin: float, curve: np.ndarray) -
 def euler_iterations(
     h: ArrayLike, no: ArrayLike, margin: float = 0.02, *, max_iter: int = 5000, **settings: Any
 ) -> np.ndarray:
-    """The step from which `euler_mse`, given `settings`, stays within (1 + `margin`)·MMSE.
+    """The number of Euler steps from which the MSE stays within a margin of the MMSE.
 
-    Infinite if that is not so by `max_iter`.
+    Parameters
+    ----------
+    h : array_like, [..., m, n]
+        The channels.
+    no : float or array_like
+        The noise variance σ², which broadcasts against the batch shape of `h`.
+    margin : float
+        The share by which the MSE may exceed the MMSE.
+    max_iter : int
+        The most steps that are tried.
+    **settings
+        The arguments of `euler_mse`: `step_size`, and optionally `eta` and `init`.
+
+    Returns
+    -------
+    numpy.ndarray, [...]
+        The steps for each channel, which are infinite if `max_iter` is too few.
+
+    Examples
+    --------
+    >>> from sionna_odemmse import theory
+    >>> h = [[2.0, 1.0], [0.0, 1.0]]
+    >>> print(theory.euler_iterations(h, 0.1, step_size=0.1))
+    11.0
     """
     steps = checks.integer("max_iter", max_iter)
     return _iterations(h, no, margin, euler_mse(h, no, steps, **settings))
@@ -128,6 +238,33 @@ def euler_iterations(
 def rkcd_iterations(
     h: ArrayLike, no: ArrayLike, margin: float = 0.02, *, max_iter: int = 500, **settings: Any
 ) -> np.ndarray:
-    """Like `euler_iterations`, for `rkcd_mse`."""
+    """The number of RKCD steps from which the MSE stays within a margin of the MMSE.
+
+    Parameters
+    ----------
+    h : array_like, [..., m, n]
+        The channels.
+    no : float or array_like
+        The noise variance σ², which broadcasts against the batch shape of `h`.
+    margin : float
+        The share by which the MSE may exceed the MMSE.
+    max_iter : int
+        The most steps that are tried.
+    **settings
+        The arguments of `rkcd_mse`: `damping`, and optionally `eta`, `num_stages`, `step_size`,
+        `init` and `precondition`.
+
+    Returns
+    -------
+    numpy.ndarray, [...]
+        The steps for each channel, which are infinite if `max_iter` is too few.
+
+    Examples
+    --------
+    >>> from sionna_odemmse import theory
+    >>> h = [[2.0, 1.0], [0.0, 1.0]]
+    >>> print(theory.rkcd_iterations(h, 0.1, damping=2.0))
+    7.0
+    """
     steps = checks.integer("max_iter", max_iter)
     return _iterations(h, no, margin, rkcd_mse(h, no, steps, **settings))

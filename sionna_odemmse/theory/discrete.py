@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from ..utils import checks
 from .continuous import Flow
-from .modes import Modes, checked_channel, ratio, start_gain
+from .modes import Init, Modes, checked_channel, ratio, start_gain
 
 
 class _Cycle(NamedTuple):
@@ -21,7 +21,7 @@ class _Cycle(NamedTuple):
     def iterates(
         self, rate: np.ndarray | float, start: np.ndarray, steps: int
     ) -> Iterator[np.ndarray]:
-        """The scheme on dq/dt = 1 − rate·q."""
+        """The start and each iterate of RKCD on the scalar equation dq/dt = 1 − rate·q."""
         q, change, last = start, 0.0, 0.0
         yield q
         for k in range(steps):
@@ -55,7 +55,10 @@ def _plain_cycle(modes: Modes, damping: float, stages: int | None, step: float |
 
 
 def _curve(mse: Callable[[np.ndarray], np.ndarray], iterates: Iterator[np.ndarray]) -> np.ndarray:
-    """An unstable step gives an MSE that grows, in the end to infinity."""
+    """The MSE of each iterate, along a last axis.
+
+    An unstable step gives an MSE that grows, in the end to infinity.
+    """
     with np.errstate(over="ignore", invalid="ignore"):
         values = np.stack([mse(q) for q in iterates], -1)
     return np.where(np.isnan(values), np.inf, values)
@@ -68,9 +71,38 @@ def euler_mse(
     step_size: float,
     eta: ArrayLike | None = None,
     *,
-    init: str = "matched_filter",
+    init: Init = "matched_filter",
 ) -> np.ndarray:
-    """The exact MSE of Euler's method after 0 to `num_iter` steps, [..., num_iter + 1]."""
+    """The exact MSE of Euler's method at each step.
+
+    Parameters
+    ----------
+    h : array_like, [..., m, n]
+        The channels.
+    no : float or array_like
+        The noise variance σ², which broadcasts against the batch shape of `h`.
+    num_iter : int
+        The number of steps.
+    step_size : float
+        The step in time.
+    eta : float, array_like or None
+        The regularisation η, which broadcasts like `no`. None means σ².
+    init : "matched_filter" | "zeros"
+        The initial state: Hᴴy, or 0.
+
+    Returns
+    -------
+    numpy.ndarray, [..., num_iter + 1]
+        The MSE at the start and after each step, summed over the streams. With an unstable step it
+        grows, in the end to infinity.
+
+    Examples
+    --------
+    >>> from sionna_odemmse import theory
+    >>> h = [[2.0, 1.0], [0.0, 1.0]]
+    >>> print(theory.euler_mse(h, 0.1, 3, step_size=0.1).round(3))
+    [18.6    4.161  1.019  0.334]
+    """
     modes, one = Modes.of(h, no, eta), np.ones(1)
     euler = _Cycle(one, one, checks.positive("step_size", step_size) * one)
     start = np.full_like(modes.values, start_gain(init))
@@ -88,12 +120,45 @@ def rkcd_mse(
     *,
     num_stages: int | None = None,
     step_size: float | None = None,
-    init: str = "matched_filter",
+    init: Init = "matched_filter",
     precondition: bool = False,
 ) -> np.ndarray:
-    """The exact MSE of `RKCDDetector` with bounds="exact", [..., num_iter + 1].
+    """The exact MSE of `RKCDDetector` with ``bounds="exact"`` at each step.
 
     The defaults are those of the paper's Algorithm 1, not those of the layer.
+
+    Parameters
+    ----------
+    h : array_like, [..., m, n]
+        The channels.
+    no : float or array_like
+        The noise variance σ², which broadcasts against the batch shape of `h`.
+    num_iter : int
+        The number of steps.
+    damping : float
+        The damping, the paper's ε.
+    eta : float, array_like or None
+        The regularisation η, which broadcasts like `no`. None means σ².
+    num_stages : int or None
+        The stages of a cycle, the paper's s. None takes them from the eigenvalues.
+    step_size : float or None
+        The step of a cycle, the paper's h. None takes it from the eigenvalues.
+    init : "matched_filter" | "zeros"
+        The initial state: Hᴴy, or 0.
+    precondition : bool
+        Whether HᴴH + ηI is scaled to a unit diagonal. `step_size` then refers to that matrix.
+
+    Returns
+    -------
+    numpy.ndarray, [..., num_iter + 1]
+        The MSE at the start and after each step, summed over the streams.
+
+    Examples
+    --------
+    >>> from sionna_odemmse import theory
+    >>> h = [[2.0, 1.0], [0.0, 1.0]]
+    >>> print(theory.rkcd_mse(h, 0.1, 3, damping=2.0).round(3))
+    [18.6    0.425  4.396  0.403]
     """
     modes, steps = Modes.of(h, no, eta), checks.integer("num_iter", num_iter, 0)
     start = np.full_like(modes.values, start_gain(init))
@@ -142,7 +207,37 @@ def rkcd_times(
     num_stages: int | None = None,
     step_size: float | None = None,
 ) -> np.ndarray:
-    """The times T_k of the flow that the iterates of Algorithm 1 stand for, [..., num_iter + 1]."""
+    """The times T_k of the flow that the iterates of the paper's Algorithm 1 stand for.
+
+    Parameters
+    ----------
+    h : array_like, [..., m, n]
+        The channels.
+    no : float or array_like
+        The noise variance σ², which broadcasts against the batch shape of `h`.
+    num_iter : int
+        The number of steps.
+    damping : float
+        The damping, the paper's ε.
+    eta : float, array_like or None
+        The regularisation η, which broadcasts like `no`. None means σ².
+    num_stages : int or None
+        The stages of a cycle, the paper's s. None takes them from the eigenvalues.
+    step_size : float or None
+        The step of a cycle, the paper's h. None takes it from the eigenvalues.
+
+    Returns
+    -------
+    numpy.ndarray, [..., num_iter + 1]
+        The time at the start and after each step.
+
+    Examples
+    --------
+    >>> from sionna_odemmse import theory
+    >>> h = [[2.0, 1.0], [0.0, 1.0]]
+    >>> print(theory.rkcd_times(h, 0.1, 3, damping=2.0).round(3))
+    [0.    0.21  0.633 1.056]
+    """
     return _times(Modes.of(h, no, eta), num_iter, damping, num_stages, step_size)
 
 
@@ -155,9 +250,43 @@ def rkcd_approximate_mse(
     *,
     num_stages: int | None = None,
     step_size: float | None = None,
-    init: str = "matched_filter",
+    init: Init = "matched_filter",
 ) -> np.ndarray:
-    """The paper's approximation MSE(T_k) of `rkcd_mse`, which is poor for large steps."""
+    """The paper's approximation of `rkcd_mse`, which is the flow's MSE at `rkcd_times`.
+
+    It is poor for large steps.
+
+    Parameters
+    ----------
+    h : array_like, [..., m, n]
+        The channels.
+    no : float or array_like
+        The noise variance σ², which broadcasts against the batch shape of `h`.
+    num_iter : int
+        The number of steps.
+    damping : float
+        The damping, the paper's ε.
+    eta : float, array_like or None
+        The regularisation η, which broadcasts like `no`. None means σ².
+    num_stages : int or None
+        The stages of a cycle, the paper's s. None takes them from the eigenvalues.
+    step_size : float or None
+        The step of a cycle, the paper's h. None takes it from the eigenvalues.
+    init : "matched_filter" | "zeros"
+        The initial state: Hᴴy, or 0.
+
+    Returns
+    -------
+    numpy.ndarray, [..., num_iter + 1]
+        The MSE at the start and after each step, summed over the streams.
+
+    Examples
+    --------
+    >>> from sionna_odemmse import theory
+    >>> h = [[2.0, 1.0], [0.0, 1.0]]
+    >>> print(theory.rkcd_approximate_mse(h, 0.1, 3, damping=2.0).round(3))
+    [18.6    2.098  0.162  0.137]
+    """
     flow = Flow.of(Modes.of(h, no, eta), None, init, 0.0)
     times = _times(flow.modes, num_iter, damping, num_stages, step_size)
     return np.stack([flow.at(t[..., None]) for t in np.moveaxis(times, -1, 0)], -1)

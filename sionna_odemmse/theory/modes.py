@@ -1,16 +1,19 @@
 """A batch of channels as the eigenvalues of HᴴH, on which every formula works."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..utils import checks
 from ..utils.arrays import as_array
+from ..utils.numerics import RESOLUTION
+
+Init = Literal["matched_filter", "zeros"]
 
 
 class Modes(NamedTuple):
-    """Each is [..., n]."""
+    """The eigenvalues of HᴴH, with the noise variance and η of each, all [..., n]."""
 
     values: np.ndarray  # λ, descending
     no: np.ndarray
@@ -21,7 +24,9 @@ class Modes(NamedTuple):
         h = checked_channel(h)
         # Squared singular values keep small eigenvalues accurate, and those of n > m exactly 0.
         values = np.zeros((*h.shape[:-2], h.shape[-1]))
-        values[..., : min(h.shape[-2:])] = np.linalg.svd(h, compute_uv=False) ** 2
+        roots = np.linalg.svd(h, compute_uv=False)
+        is_rounding = roots < RESOLUTION * h.shape[-1] * roots[..., :1]
+        values[..., : roots.shape[-1]] = np.where(is_rounding, 0, roots**2)
         arrays = [values]
         for name, given in (("no", no), ("eta", no if eta is None else eta)):
             array = checks.non_negative_array(name, given)
@@ -58,10 +63,13 @@ def checked_channel(h: ArrayLike) -> np.ndarray:
 
 
 def ratio(top: ArrayLike, bottom: np.ndarray, at_zero: ArrayLike) -> np.ndarray:
-    """top / bottom, with its limit where a silent mode without noise makes that 0 / 0."""
+    """The quotient top / bottom, or `at_zero` where the bottom is 0.
+
+    That is the limit for a silent mode without noise.
+    """
     return np.where(bottom != 0, top / np.where(bottom != 0, bottom, 1), at_zero)
 
 
-def start_gain(init: str) -> float:
-    """q at the start."""
-    return float(checks.choice("init", init, ("matched_filter", "zeros")) == "matched_filter")
+def start_gain(init: Init) -> float:
+    """The gain q of the initial state: 1 for the matched filter, and 0 for zeros."""
+    return float(checks.choice("init", init, get_args(Init)) == "matched_filter")

@@ -12,9 +12,10 @@ def _holds_tensor(value: Any) -> bool:
 
 
 def as_array(value: Any) -> np.ndarray:
-    """Like `np.asarray`, which refuses many a PyTorch tensor.
+    """Convert a number, list or tensor of either framework to a NumPy array.
 
-    One may be a conjugate view, need a gradient, be sparse, have 16 bits or lie on another device.
+    `np.asarray` refuses a PyTorch tensor that is a conjugate view, needs a gradient, is sparse, has
+    16 bits or lies on another device.
     """
     if not _holds_tensor(value):
         array = np.asarray(value)

@@ -4,11 +4,13 @@ import difflib
 import math
 import numbers
 from collections.abc import Collection, Iterable
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from .arrays import as_array
+
+Precision = Literal["single", "double"]
 
 
 def suggestion(word: Any, known: Iterable[Any]) -> str:
@@ -70,12 +72,8 @@ def between(name: str, value: Any, low: float, high: float) -> float:
     return float(value)
 
 
-def correlation(name: str, value: Any) -> float:
-    return between(name, value, -1, 1)
-
-
 def eigenvalue_bounds(value: Any, methods: Collection[str]) -> str | tuple[float, float]:
-    """The `bounds` argument of RKCD: the name of a method, or a pair (low, high)."""
+    """Check the `bounds` argument of RKCD: the name of a method, or a pair (low, high)."""
     if isinstance(value, str):
         return choice("bounds", value, methods)
     if np.shape(value) != (2,):
@@ -88,7 +86,7 @@ def eigenvalue_bounds(value: Any, methods: Collection[str]) -> str | tuple[float
 
 
 def non_negative_array(name: str, value: Any) -> np.ndarray:
-    """Times or variances, as a float64 array."""
+    """Check times or variances, and return them as a float64 array."""
     try:
         array = as_array(value).astype(np.float64, casting="same_kind")
     except (TypeError, ValueError, NotImplementedError) as error:
@@ -100,3 +98,8 @@ def non_negative_array(name: str, value: Any) -> np.ndarray:
     if bad.any():
         raise ValueError(f"`{name}` must be finite and not negative, but got {array[bad][0]}.")
     return array
+
+
+def unequal(bits: tuple[int, ...] | None) -> tuple[int, ...] | None:
+    """The streams' numbers of bits if they differ, and else None."""
+    return bits if bits and len(set(bits)) > 1 else None

@@ -25,7 +25,10 @@ def panels(rows: int, columns: int, title: str) -> tuple[Figure, list[Axes]]:
 
 
 def nested_style(index: int, count: int) -> dict[str, Any]:
-    """Curves that coincide stay visible: open markers shrink, and dashes take turns."""
+    """The line style of one curve among `count`.
+
+    Curves that coincide stay visible: open markers shrink, and dashes take turns.
+    """
     return {
         "color": COLOURS[index % len(COLOURS)],
         "marker": _MARKERS[index % len(_MARKERS)],

@@ -12,7 +12,10 @@ _RETRIES = (0.01, 0.05, 0.2, 0.5, 1.0)  # seconds
 
 
 def _replace(new: Path, old: Path) -> None:
-    """Windows refuses while another program, such as a virus scanner, has the file open."""
+    """Move a file over another, with retries.
+
+    Windows refuses while another program, such as a virus scanner, has the file open.
+    """
     for pause in _RETRIES:
         try:
             return os.replace(new, old)
@@ -22,7 +25,10 @@ def _replace(new: Path, old: Path) -> None:
 
 
 def write_atomically(path: Path, content: bytes) -> None:
-    """After a crash or on a full disk, `path` still has its earlier content. A link stays one."""
+    """Write a file whole or not at all.
+
+    After a crash or on a full disk, `path` still has its earlier content. A link stays one.
+    """
     target = Path(os.path.realpath(path.expanduser()))
     partial = target.with_name(f".{target.name}.partial")
     try:
@@ -45,7 +51,7 @@ def one_line(text: str) -> str:
 
 
 def _field(value: Any) -> Any:
-    """Text that a spreadsheet neither splits nor runs as a formula."""
+    """A value as a CSV field that a spreadsheet neither splits nor runs as a formula."""
     if not isinstance(value, str):
         return value
     text = one_line(value)
@@ -53,7 +59,10 @@ def _field(value: Any) -> Any:
 
 
 def csv_bytes(rows: Sequence[Mapping[str, Any]]) -> bytes:
-    """The columns are all keys, in their order of appearance. None gives an empty field."""
+    """The content of a CSV file with these rows.
+
+    The columns are all keys, in their order of appearance. None gives an empty field.
+    """
     text = io.StringIO()
     columns = list(dict.fromkeys(key for row in rows for key in row))
     writer = csv.DictWriter(text, columns, lineterminator="\n")

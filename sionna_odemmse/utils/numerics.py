@@ -26,13 +26,37 @@ def negligible(epsilon: float) -> float:
 
 
 def tolerance(epsilon: float) -> float:
-    """The relative residual that every solution must reach, squared."""
+    """The square of the relative residual that every solution must reach."""
     return (1e-3 if epsilon > 1e-10 else 1e-6) ** 2
 
 
 def rounding(epsilon: float, streams: int, antennas: int) -> float:
-    """How far rounding can move an eigenvalue of G once its diagonal is scaled to 1."""
+    """The distance by which rounding can move an eigenvalue of G, scaled to a unit diagonal."""
     return epsilon * math.sqrt(streams) * (4 + math.sqrt(antennas) / 2)
 
+
+# Double precision cannot tell an eigenvalue from 0 below n times this share of the largest.
+RESOLUTION = 8 * math.ulp(1.0)
+
+# An antenna with less than this many ε of the mean variance is quiet: beside it, G can lose the
+# others' digits. With quiet antennas the noise's unit σ² stays below MAX_UNIT, or G would overflow.
+QUIET, MAX_UNIT = 100.0, 1e12
+# Streams are graded if their powers differ by more than this, and the strongest one's rounding
+# reaches the noise to within the same factor.
+GRADED = 100.0
+# Rounding spoils a stream once it adds this share to the noise, and this share of its power.
+SPOILT_NOISE, SPOILT_POWER = 0.1, 1e-3
+
+
+def loading(epsilon: float, antennas: int) -> float:
+    """The share of its diagonal that keeps a singular covariance definite despite rounding."""
+    return 4 * epsilon * math.sqrt(antennas)
+
+
+# A residual ‖y − Hx‖²/σ² with d degrees of freedom is Gamma(d). By the expansion of Cornish and
+# Fisher, it exceeds d + DEVIATIONS·√d + SKEW with the chance 1e-4.
+DEVIATIONS = 3.719
+SKEW = (DEVIATIONS**2 - 1) / 3
+LEAST_FREEDOM = 1e-3  # a guard against d = 0
 
 MAX_PRIOR = 1e4  # larger LLRs are as certain, but would swamp the digits of the extrinsic ones

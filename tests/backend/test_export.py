@@ -47,14 +47,20 @@ np.save("found.npy", found)
 """
 
 
-def test_a_saved_model_runs_here_and_without_the_package(tmp_path):
-    tf.saved_model.save(module_of(make("ode", "bit")), tmp_path / "model")
+@pytest.mark.parametrize(
+    ("process", "gradients"),
+    [("this", False), ("without the package", False), ("without the package", True)],
+)
+def test_a_saved_model_runs_in_any_process(process, gradients, tmp_path):
+    options = tf.saved_model.SaveOptions(experimental_custom_gradients=gradients)
+    tf.saved_model.save(module_of(make("ode", "bit")), tmp_path / "model", options=options)
     keras.backend.clear_session()
     gc.collect()
     assert_same(tf.saved_model.load(tmp_path / "model").detect(Y, H, S), make("ode", "bit"))
-    np.savez(tmp_path / "inputs.npz", Y, H, S)
-    subprocess.run([sys.executable, "-c", LOAD], cwd=tmp_path, check=True)
-    assert_same(np.load(tmp_path / "found.npy"), make("ode", "bit"))
+    if process != "this":
+        np.savez(tmp_path / "inputs.npz", Y, H, S)
+        subprocess.run([sys.executable, "-c", LOAD], cwd=tmp_path, check=True)
+        assert_same(np.load(tmp_path / "found.npy"), make("ode", "bit"))
 
 
 @pytest.mark.slow
@@ -78,28 +84,35 @@ def test_a_used_layer_pickles(name):
     assert_same(pickle.loads(pickle.dumps(layer))(Y, H, S), layer)
 
 
-def test_inside_maps_and_loops():
+MAPS = {
+    "vectorized": lambda layer: tf.vectorized_map(lambda x: layer(*x), (Y, H, S)),
+    "dataset": lambda layer: list(tf.data.Dataset.from_tensor_slices((Y, H, S)).map(layer)),
+}
+
+
+@pytest.mark.parametrize("apply", MAPS)
+def test_inside_maps_and_loops(apply):
     layer = make("ode", "bit")
-    assert_same(tf.vectorized_map(lambda x: layer(*x), (Y, H, S)), layer)
-    assert_same(list(tf.data.Dataset.from_tensor_slices((Y, H, S)).map(layer)), layer)
+    assert_same(MAPS[apply](layer), layer)
 
 
-def test_other_kinds_of_derivative_are_those_of_the_portable_path():
+@pytest.mark.parametrize("kind", ["forward", "second", "jacobian"])
+def test_other_kinds_of_derivative_are_those_of_the_portable_path(kind):
     layer, no = make("ode", "bit", precision="double"), tf.constant(0.3, tf.float64)
 
-    def derivatives():
-        with tf.autodiff.ForwardAccumulator(no, tf.ones_like(no)) as forward:
-            slope = forward.jvp(layer(Y, H, no=no))
+    def derivative():
+        if kind == "forward":
+            with tf.autodiff.ForwardAccumulator(no, tf.ones_like(no)) as forward:
+                return forward.jvp(layer(Y, H, no=no))
         with tf.GradientTape() as outer, tf.GradientTape(persistent=True) as tape:
             outer.watch(no), tape.watch(no)
             llr = layer(Y, H, no=no)
             first = tape.gradient(llr, no)
-        return slope, tape.jacobian(llr, no), outer.gradient(first, no)
+        return outer.gradient(first, no) if kind == "second" else tape.jacobian(llr, no)
 
     with portable():
-        expected = derivatives()
-    for found, wanted in zip(derivatives(), expected, strict=True):
-        np.testing.assert_allclose(found, wanted, 1e-8)
+        expected = derivative()
+    np.testing.assert_allclose(derivative(), expected, 1e-8)
 
 
 def test_a_noisy_circuit_is_saved_with_its_generator(tmp_path):
@@ -140,5 +153,7 @@ def test_gradients_through_a_reloaded_model(name, options, tmp_path):
     module = module_of(layer)
     tf.saved_model.save(module, tmp_path)
     loaded = tf.saved_model.load(tmp_path)
-    for found, expected in zip(gradients(loaded.detect), gradients(layer), strict=True):
+    with portable():  # as a saved model is, whose iteration stops short of the kernel's gradient
+        wanted = list(gradients(layer))
+    for found, expected in zip(gradients(loaded.detect), wanted, strict=True):
         assert_close(np.ravel(found), np.ravel(expected), 2e-3)

@@ -5,6 +5,7 @@ import pytest
 import tensorflow as tf
 
 from benchmarks.samples import draw
+from sionna_odemmse.backend import ops
 
 from ..table import EQUALIZERS, make, portable
 
@@ -46,3 +47,21 @@ def test_a_recent_gpu_changes_no_result(name, options, monkeypatch):
     )
     assert added_error() < 1e-3
     assert tf.config.experimental.tensor_float_32_execution_enabled()
+
+
+@pytest.mark.parametrize(
+    ("gpus", "dtype"),
+    [
+        ([{"device_name": "METAL"}], tf.float32),
+        ([{}], tf.float32),
+        ([{"compute_capability": (7, 5)}], tf.float32),
+        ([{}, {"compute_capability": (12, 0)}], tf.float64),
+    ],
+)
+def test_only_a_gpu_that_rounds_is_asked_for_double_precision(gpus, dtype, monkeypatch):
+    seen, matmul, x = [], tf.matmul, tf.eye(2)
+    monkeypatch.setattr(tf, "matmul", lambda a, *rest: seen.append(a.dtype) or matmul(a, *rest))
+    monkeypatch.setattr(tf.config, "get_visible_devices", lambda kind: gpus)
+    monkeypatch.setattr(tf.config.experimental, "get_device_details", lambda gpu: gpu)
+    ops.matmul(x, x)
+    assert seen == [dtype]

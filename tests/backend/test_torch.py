@@ -5,7 +5,9 @@ import pickle
 import shutil
 import subprocess
 import sys
+import warnings
 from pathlib import Path
+from types import SimpleNamespace
 
 import keras
 import numpy as np
@@ -16,9 +18,13 @@ from sionna.phy.channel import FlatFadingChannel
 from sionna.phy.mapping import BinarySource, Constellation, Mapper
 from sionna.phy.mimo import StreamManagement
 from sionna.phy.utils import ebnodb2no, sim_ber
+from torch.utils.checkpoint import checkpoint
 
 from benchmarks.samples import draw
 from sionna_odemmse import Circuit, MIMOLink, RKCDDetector, cli, sweep, theory
+from sionna_odemmse.backend import ops
+from sionna_odemmse.backend.torch import optimizers
+from sionna_odemmse.solvers import messages
 
 from ..table import DETECTORS, LAYERS, assert_close, make, portable
 
@@ -98,10 +104,39 @@ def test_products_stay_whole_when_pytorch_may_round_them(monkeypatch, request):
     seen, product = set(), torch.Tensor.__matmul__
     request.addfinalizer(lambda: torch.set_float32_matmul_precision("highest"))
     torch.set_float32_matmul_precision("medium")
-    monkeypatch.setattr(torch.Tensor, "__matmul__", lambda a, b: seen.add(a.dtype) or product(a, b))
+    for owner, name in ((torch.Tensor, "__matmul__"), (torch, "bmm")):
+        monkeypatch.setattr(owner, name, lambda a, b: seen.add(a.dtype) or product(a, b))
     with portable():
         assert make("rkcd", num_iter=3)(*INPUTS)[0].dtype == torch.complex64
     assert seen == {torch.float64, torch.complex128}
+
+
+@pytest.mark.parametrize(("device", "widened"), [("cuda", True), ("mps", False)])
+def test_only_a_gpu_that_rounds_is_asked_for_double_precision(device, widened, monkeypatch):
+    class OnDevice(torch.Tensor):
+        is_cpu, is_cuda = False, device == "cuda"
+
+        def __matmul__(self, other):
+            seen.append(self.dtype)
+            return super().__matmul__(other)
+
+    monkeypatch.setattr(torch.backends.cuda, "matmul", SimpleNamespace(fp32_precision="tf32"))
+    seen, x = [], torch.eye(2).as_subclass(OnDevice)
+    ops.matmul(x, x)
+    assert seen == [torch.float64 if widened else torch.float32]
+
+
+def test_a_keras_that_keeps_its_values_elsewhere_is_named(monkeypatch):
+    def moved(self, value):
+        self._elsewhere = value
+
+    moved = property(lambda self: self._elsewhere, moved)
+    monkeypatch.setattr(keras.Variable, "_value", moved, raising=False)
+    layer = RKCDDetector(constellation=shared_points(), num_iter=2)
+    cross_entropy(layer(*INPUTS)).backward()
+    assert layer.weights[0].value.grad.any()
+    with pytest.raises(NotImplementedError, match=r"Keras .* `learnable=True`"):
+        learnable()
 
 
 def test_a_tangent_is_never_dropped_by_the_kernel():
@@ -110,6 +145,56 @@ def test_a_tangent_is_never_dropped_by_the_kernel():
         x_hat, _ = layer(torch.autograd.forward_ad.make_dual(y, y), h, s)
         value, tangent = torch.autograd.forward_ad.unpack_dual(x_hat)
     assert_close(tangent, value, 1e-3)  # the estimate is linear in y
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+@pytest.mark.parametrize(("ridges", "columns"), [(2, 2), (1, 2)])
+def test_the_short_way_back_through_a_solve_equals_finite_differences(dtype, ridges, columns):
+    def solve(h, ridge, column):
+        return tuple(ops.as_solve(messages._by_cholesky, h.mH @ h, ridge, column))
+
+    h, column = torch.randn(2, 1, 4, 3, dtype=dtype), torch.randn(2, columns, 3, 1, dtype=dtype)
+    inputs = [x.requires_grad_() for x in (h, torch.rand(2, ridges, 3).double() + 0.1, column)]
+    assert torch.autograd.gradcheck(solve, inputs)
+    assert torch.autograd.gradgradcheck(solve, inputs, fast_mode=True)
+
+
+def test_a_tiny_gain_keeps_its_slope_in_single_precision():
+    """With a diagonal G, the gain is G/(G + ridge), of which 1 − ridge·A⁻¹ keeps no digit."""
+    power, ridge = torch.tensor([1.0, 1e-8]), torch.tensor([0.3, 0.7], requires_grad=True)
+    gain = ops.as_solve(messages._by_cholesky, power.diag(), ridge, torch.ones(2, 1))[2]
+    (slope,) = torch.autograd.grad(gain.sum(), ridge)
+    torch.testing.assert_close(slope, -power / (power + ridge) ** 2, rtol=1e-5, atol=0)
+
+
+@pytest.mark.parametrize("name", ["ode", "list"])
+def test_an_array_may_be_refilled_before_the_way_back(name):
+    layer, y, h = make(name, "bit", 2), INPUTS[0].clone().requires_grad_(), DATA.h.copy()
+    (expected,) = torch.autograd.grad(cross_entropy(layer(y, h, 0.3)), y)
+    loss = cross_entropy(layer(y, h, 0.3))
+    h[:] = h[::-1].copy()
+    assert torch.equal(torch.autograd.grad(loss, y)[0], expected)
+
+
+def test_a_checkpoint_has_the_right_gradient_or_warns_of_new_draws():
+    def gradient(call):
+        y = INPUTS[0].clone().requires_grad_()
+        return torch.autograd.grad(cross_entropy(call(y, *INPUTS[1:])), y)[0]
+
+    def checkpointed(layer):
+        return lambda *inputs: checkpoint(layer, *inputs, use_reentrant=False)
+
+    noisy = make("ode", "bit", 2, analog_noise=0.1)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*during backward")
+        for layer in (make("ode", "bit", 2), make("tode", "bit", 2, t=0.3)):
+            assert torch.equal(gradient(checkpointed(layer)), gradient(layer))
+            with portable():
+                assert torch.equal(gradient(checkpointed(layer)), gradient(layer))
+        gradient(noisy)
+        gradient(torch.compile(noisy, fullgraph=True, backend="aot_eager"))
+    with pytest.warns(UserWarning, match="outside the checkpoint"):
+        gradient(checkpointed(noisy))
 
 
 class Chain(Block):
@@ -278,59 +363,147 @@ def test_a_copy_keeps_its_optimizer_its_mapper_and_what_is_frozen(copied):
     assert not frozen(*INPUTS).requires_grad
 
 
-@pytest.mark.parametrize("subclassed", [True, False])
-@pytest.mark.parametrize("with_closure", [True, False])
-def test_points_in_a_keras_model_are_stepped_once(subclassed, with_closure):
-    class Receiver(keras.Model):
-        def __init__(self):
-            super().__init__()
-            self.detector = RKCDDetector(constellation=points)
+class Subclassed(keras.Model):
+    def __init__(self, detector):
+        super().__init__()
+        self.detector = detector
 
-        def call(self, inputs):
-            return self.detector(*inputs)
+    def call(self, inputs):
+        return self.detector(*inputs)
 
-    points = shared_points()
+
+def holder(kind, points):
+    """A model of the points, and the parameters that a user would give to an optimizer."""
+    layer = RKCDDetector(constellation=points, num_iter=2)
+    if kind == "module":
+        return lambda x: layer(*x), list(layer.parameters())
     given = [keras.Input(x.shape[1:], dtype="complex64") for x in INPUTS]
-    model = Receiver() if subclassed else keras.Model(given, Receiver().detector(*given))
+    model = Subclassed(layer) if kind == "subclassed" else keras.Model(given, layer(*given))
     model(INPUTS)
-    optimizer = torch.optim.SGD(model.parameters(), 0.1)
+    beside = Mapper(constellation=points).parameters() if kind == "beside a mapper" else ()
+    return model, [*model.parameters(), *beside]
 
+
+class Descent(torch.optim.Optimizer):
+    """Its step takes the loss, as that of some libraries does."""
+
+    def __init__(self, parameters):
+        super().__init__(parameters, {})
+
+    def step(self, loss):
+        self.zero_grad()
+        loss.backward()
+        for x in self.param_groups[0]["params"]:
+            if x.grad is not None:
+                x.data -= 0.1 * x.grad
+        return loss
+
+
+def closure_of(optimizer, model):
     def closure():
         optimizer.zero_grad()
-        cross_entropy(model(INPUTS)).backward()
+        loss = cross_entropy(model(INPUTS))
+        loss.backward()
+        return loss
 
+    return closure
+
+
+def assert_descends_once(points, model, step):
     for _ in range(2):
         start = points.points.detach().clone()
         (slope,) = torch.autograd.grad(cross_entropy(model(INPUTS)), points.points)
-        optimizer.step(closure if with_closure else closure())
+        step()
         assert_close(points.points.detach() - start, -0.1 * slope, 1e-4)
 
 
+@pytest.mark.parametrize("kind", ["module", "functional", "subclassed", "beside a mapper"])
+def test_points_are_stepped_once(kind):
+    points = shared_points()
+    model, parameters = holder(kind, points)
+    optimizer, other = torch.optim.SGD(parameters, 0.1), Descent(parameters)
+    closure = closure_of(optimizer, model)
+    for step in (
+        lambda: (closure(), optimizer.step()),
+        lambda: optimizer.step(closure),
+        lambda: optimizer.step(closure=closure),
+        lambda: other.step(cross_entropy(model(INPUTS))),
+    ):
+        assert_descends_once(points, model, step)
+    assert list(map(id, optimizer.param_groups[0]["params"])) == list(map(id, parameters))
+
+
 @pytest.mark.parametrize(
-    "capture",
+    ("method", "options"),
     [
-        lambda layer: torch.jit.trace(layer, tuple(INPUTS)),
-        lambda layer: torch.jit.script(layer),
-        lambda layer: torch.export.export(layer, tuple(INPUTS)),
-        lambda layer: torch.export.export(layer, tuple(INPUTS), strict=True),
-        lambda layer: torch.compile(layer, fullgraph=True, backend="eager")(*INPUTS),
-        lambda layer: torch.fx.experimental.proxy_tensor.make_fx(layer)(*INPUTS),
-        lambda layer: torch.fx.symbolic_trace(layer),
-        lambda layer: torch.func.vmap(layer)(*INPUTS),
-        lambda layer: torch.func.grad(lambda y: layer(y, *INPUTS[1:]).sum())(INPUTS[0]),
+        (torch.optim.LBFGS, {"max_iter": 2, "line_search_fn": "strong_wolfe"}),
+        (torch.optim.Adagrad, {}),
+        (torch.optim.AdamW, {"weight_decay": 1.0, "foreach": True}),
     ],
 )
-def test_what_would_record_one_call_is_refused(capture):
-    class Receiver(torch.nn.Module):
-        def __init__(self):
-            super().__init__()
-            self.detector = learnable().requires_grad_(False)
+def test_an_optimizer_resumes_and_moves_a_keras_models_points_as_a_modules(method, options):
+    def trained(kind, resumed):
+        points = shared_points()
+        model, parameters = holder(kind, points)
+        optimizer = method(parameters, 0.1, **options)
+        for _ in range(2):
+            optimizer.step(closure_of(optimizer, model))
+            if resumed:
+                state, optimizer = optimizer.state_dict(), method(parameters, 0.1, **options)
+                optimizer.load_state_dict(state)
+        return points.points.detach()
 
-        def forward(self, y, h, s):
-            return self.detector(y, h, s)
+    assert_close(trained("beside a mapper", True), trained("module", False), 1e-5)
 
-    with pytest.raises(Exception, match=r"not supported (for|by) .* Use (torch.compile|backward)"):
-        capture(Receiver())
+
+@pytest.mark.parametrize("kind", ["functional", "subclassed"])
+def test_fit_steps_the_points_once_also_after_a_failed_step(kind):
+    points = shared_points()
+    model, parameters = holder(kind, points)
+    optimizer = torch.optim.SGD(parameters, 0.1)
+    with pytest.raises(ZeroDivisionError):
+        optimizer.step(lambda: 1 / 0)
+    model.compile(keras.optimizers.SGD(0.1), keras.losses.BinaryCrossentropy(from_logits=True))
+    assert_descends_once(points, model, lambda: model.fit(INPUTS, BITS, len(BITS), verbose=0))
+    assert_descends_once(points, model, lambda: optimizer.step(closure_of(optimizer, model)))
+
+
+def test_another_optimizer_is_left_alone():
+    _model, _ = holder("subclassed", shared_points())
+    x = torch.nn.Parameter(torch.ones(()))
+    optimizer, loss = Descent([x]), x**2
+    before = {name: copy.copy(value) for name, value in vars(optimizer).items()}
+    assert optimizer.step(loss) is loss
+    assert x.item() == pytest.approx(0.8)
+    assert vars(optimizer) == before
+
+
+def test_only_a_keras_model_needs_the_hook(monkeypatch):
+    watched = []
+    monkeypatch.setattr(optimizers, "_watch_optimizers", lambda: watched.append(True))
+    layer = RKCDDetector(constellation=shared_points(), num_iter=2)
+    train(layer, lambda: cross_entropy(layer(*INPUTS)), 1)
+    layer.zero_grad()
+    assert not watched
+    Subclassed(layer)(INPUTS)
+    assert watched
+
+
+@pytest.mark.parametrize("precision", ["single", "double"])
+def test_the_device_that_keras_prefers_is_not_used(precision):
+    """On a Mac, Keras prefers the GPU, which Sionna does not offer."""
+
+    def trained():
+        points = Constellation("custom", 2, DATA.points, precision=precision)
+        points.points = torch.nn.Parameter(points.points)
+        layer = RKCDDetector(constellation=points, num_iter=2, learnable=True, precision=precision)
+        train(layer, lambda: cross_entropy(layer(*DATA.inputs)), 1)
+        assert {x.value.device.type for x in layer.weights} == {"cpu"}
+        return layer(*INPUTS)
+
+    with keras.device("mps"):
+        found = trained()
+    assert torch.equal(found, trained())
 
 
 def test_any_tensor_serves_where_an_array_does():

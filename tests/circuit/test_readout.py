@@ -16,7 +16,7 @@ from ..layers.test_keras import INPUTS, functional
 from ..layers.test_ofdm import scene
 from ..layers.test_special_points import assert_slopes, weighed
 from ..line import gradient_of, tensor, traced
-from ..table import MODES, assert_close, assert_mean, in_mode, make
+from ..table import MODES, assert_close, assert_mean, in_mode, make, portable
 
 NO = 0.3
 DATA = draw(4, 9, 5, NO, dtype=complex)
@@ -291,9 +291,9 @@ def test_gradients_pass_through_saturation(options):
 @each_store
 def test_gradients_pass_straight_through_rounding(stores):
     def gradients(circuit):
-        return gradient_of(weighed(double(output="bit", circuit=circuit)))(
-            *map(tensor, DATA.inputs)
-        )
+        with portable():  # whose gradient every circuit has
+            loss = weighed(double(output="bit", circuit=circuit))
+            return gradient_of(loss)(*map(tensor, DATA.inputs))
 
     for ours, ideal in zip(
         gradients(Circuit(stores, 14, input_bits=14, output_bits=14)), gradients(None), strict=True
@@ -301,14 +301,15 @@ def test_gradients_pass_straight_through_rounding(stores):
         assert_close(np.ravel(ours), np.ravel(ideal), 1e-2)
 
 
-@pytest.mark.parametrize(
-    "circuit",
-    [
-        Circuit("channel", 6, 0.01),
-        Circuit(weight_bits=12, output_bits=8, saturation="constellation"),
-    ],
-)
-def test_in_a_saved_model_an_ofdm_receiver_and_with_hard_input(circuit, tmp_path):
+KINDS = {
+    "linear": Circuit("channel", 6, 0.01),
+    "saturating": Circuit(weight_bits=12, output_bits=8, saturation="constellation"),
+}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_in_a_saved_model_an_ofdm_receiver_and_with_hard_input(kind, tmp_path):
+    circuit = KINDS[kind]
     model = functional(make("tode", "bit", circuit=circuit))
     model.save(tmp_path / "model.keras")
     outputs = []

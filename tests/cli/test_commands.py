@@ -1,5 +1,6 @@
 """The command line, as a newcomer meets it."""
 
+import logging
 import re
 import subprocess
 import sys
@@ -57,6 +58,16 @@ def test_options_reach_the_sweep(tmp_path):
     assert expected.items() <= load_sweep(tmp_path).settings.items()
 
 
+def test_a_program_keeps_the_logging_that_it_disabled(tmp_path):
+    words = "sweep --detectors ode --ebno 0 --max-frames 10 --quiet --out"
+    logging.disable(logging.INFO)
+    try:
+        assert cli.main([*words.split(), str(tmp_path)]) == 0
+        assert logging.root.manager.disable == logging.INFO
+    finally:
+        logging.disable(logging.NOTSET)
+
+
 @pytest.mark.parametrize(
     ("words", "message"),
     [
@@ -74,6 +85,7 @@ def test_options_reach_the_sweep(tmp_path):
         ("sweep --coderate 2", "--coderate must lie between"),
         ("sweep --batch-size 1000000000 --max-frames 1000000000", "would fit"),
         ("reproduce tabel1", "Did you mean 'table1'?"),
+        ("reproduce optics --round-trip-ns 0", "--round-trip-ns must be positive"),
         ("", "required: command"),
     ],
 )

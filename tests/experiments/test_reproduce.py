@@ -4,10 +4,14 @@ import csv
 
 import numpy as np
 import pytest
+from sionna.phy import config
+from sionna.phy.mapping import BinarySource
 
 from benchmarks.samples import draw
-from sionna_odemmse import cli
+from sionna_odemmse import ODEMMSEDetector, cli
 from sionna_odemmse.experiments import published_oamp
+from sionna_odemmse.experiments.coded_link import CodedLink
+from sionna_odemmse.experiments.sampling import Run
 
 from ..table import assert_mean
 
@@ -24,6 +28,17 @@ def test_published_oamp_follows_its_state_evolution():
         assert_mean(found, mse)
         v2 = 1 / (1 / mse - 1 / tau2)
     assert errors[3].mean() < 0.8 * errors[1].mean()
+
+
+@pytest.mark.slow
+def test_the_hardware_experiment_leaves_the_users_generator_alone():
+    link = CodedLink(Run("hardware", False, 0, False), 2, 4, 2, 1 / 2, 4)
+    bler = link._curve(ODEMMSEDetector(num_bits_per_symbol=2, t=1.0, analog_noise=0.01))
+    config.seed = 5
+    expected = np.asarray(BinarySource()([64]))
+    config.seed = 5
+    bler(0)
+    np.testing.assert_array_equal(BinarySource()([64]), expected)
 
 
 @pytest.mark.slow

@@ -182,6 +182,8 @@ OTHERS = {
     "given bounds": ("rkcd", {"num_iter": 9, "bounds": (0.1, 90.0), "eta": 0.4}),
     "learned": ("rkcd", {"num_iter": 5, "learnable": True}),
     "OAMP-Net2": ("oamp", {"num_iter": 4, "learnable": True}),
+}
+CIRCUITS = {
     "analog noise": ("ode", {"analog_noise": 0.1}),
     "stores G": ("ode", {"circuit": Circuit("gram", 5, **FLAWED), "soft_output": "fast"}),
     "growing": ("tode", {"t": 2.0, "analog_noise": 0.1, "circuit": Circuit("gram", 3)}),
@@ -198,11 +200,23 @@ def disturbed(layer):
 @pytest.mark.parametrize(
     ("case", "precision"),
     [(case, "double") for case in OTHERS]
-    + [(case, "single") for case in ("own steps", "learned", "OAMP-Net2", "stores G")],
+    + [(case, "single") for case in ("own steps", "learned", "OAMP-Net2")],
 )
 def test_both_paths_agree(case, precision, launches):
+    assert_both_paths_agree(*OTHERS[case], precision, launches)
+
+
+@pytest.mark.parametrize(
+    ("case", "precision"),
+    [(case, "double") for case in CIRCUITS] + [("analog noise", "single"), ("stores G", "single")],
+)
+def test_both_paths_agree_on_a_circuit(case, precision, launches):
+    assert_both_paths_agree(*CIRCUITS[case], precision, launches)
+
+
+def assert_both_paths_agree(name, options, precision, launches):
     """With coloured noise, a prior, and channels that three vectors share."""
-    layer = disturbed(make(OTHERS[case][0], precision=precision, **OTHERS[case][1]))
+    layer = disturbed(make(name, precision=precision, **options))
     y, h, s = draw(5, 6, 51, 0.3, rho=0.3, noise="full", dtype=complex).inputs
     h[2, :, 3], y[4, 0] = 0, np.nan
     inputs = y.reshape(3, 17, 6), h[:17], s[:17], np.random.default_rng(0).normal(0, 2, (17, 5, 4))

@@ -13,8 +13,9 @@ from llvmlite import binding
 
 from benchmarks.samples import draw, steering
 from sionna_odemmse.backend import ops
-from sionna_odemmse.kernels import compiler, lanes, launch
 from sionna_odemmse.kernels.job import Job
+from sionna_odemmse.kernels.launching import compiler, launch, plan
+from sionna_odemmse.kernels.simd import lanes
 
 from ..line import TORCH, tensorflow_only
 from ..table import LINEAR, SOLVERS, assert_close, in_mode, in_modes, make, portable, with_report
@@ -71,7 +72,7 @@ def test_both_paths_agree(name, precision, n, extra, snr, gain, noise, eta, sile
     layer = make(name, precision=precision, eta=eta and eta * m * gain**2, **limit)
     found, report = layer(y, h, s), layer.convergence(y, h, s)
     with portable():
-        expected, (steps, _) = with_report(layer, y, h, s)
+        expected, (steps, *_) = with_report(layer, y, h, s)
     good = ~np.isin(range(19), [3, 5])
     tolerance = 2e-3 if precision == "single" else 2e-6  # twice the solvers' own
     for ours, theirs in zip(found, expected, strict=True):
@@ -151,7 +152,8 @@ def test_shapes_that_only_the_running_graph_knows_are_checked():
 ALONE = """
 import sys, numpy as np
 {}
-from sionna_odemmse.kernels import compiler, job, launch
+from sionna_odemmse.kernels import job
+from sionna_odemmse.kernels.launching import compiler, launch
 JOB = job.Job.of("cholesky", eta_per_noise=1, precondition=1, settles=1)
 h = np.random.default_rng(0).normal(size=(21, 5, 3)).astype(np.complex64)
 x_hat = launch.run(JOB, lambda: 2, h.sum(-1), h, np.float32(1e-4))[0][0]
@@ -187,11 +189,17 @@ def test_it_is_cached_but_needs_no_cache_and_no_particular_cpu(tmp_path):
 def test_code_for_another_number_of_lanes_is_never_run(monkeypatch):
     layer, inputs, name = make("ode"), draw(2, 3, 41, 0.1).inputs, compiler.fingerprint()
     layer(*draw(2, 3, 1, 0.1).inputs)
-    for module in (launch, compiler):
+    for module in (plan, compiler):
         monkeypatch.setattr(module, "BYTES", 96 - lanes.BYTES)
     assert compiler.fingerprint() != name
     with pytest.raises(RuntimeError, match="compiled for another CPU"):
         layer(*inputs)
+
+
+def test_the_fingerprint_refuses_a_module_that_has_moved(monkeypatch):
+    monkeypatch.setattr(compiler, "SHARED_MODULES", (*compiler.SHARED_MODULES, "...utils.gone"))
+    with pytest.raises(ImportError, match=r"utils\.gone"):
+        compiler.fingerprint()
 
 
 def test_a_setting_that_the_kernel_lacks_is_refused():

@@ -7,8 +7,9 @@ import pytest
 
 from benchmarks.samples import draw
 from sionna_odemmse.layers import list_detector
+from sionna_odemmse.solvers import list_search
 
-from ..line import gradient_of, in_mode, tensor, tensorflow_only
+from ..line import in_mode, output_and_gradients, tensor, tensorflow_only
 from ..table import assert_close, make, portable
 
 LIMIT = 8
@@ -20,9 +21,9 @@ def without_kernel():
         yield
 
 
-def small_blocks():
-    """Of `LIMIT` vectors, for 2 streams of QPSK."""
-    return mock.patch.object(list_detector, "_BLOCK_ENTRIES", LIMIT * 2 * (2 + 4))
+def small_blocks(limit=LIMIT):
+    """Of `limit` vectors, for 2 streams of QPSK."""
+    return mock.patch.object(list_detector, "_BLOCK_ENTRIES", limit * 2 * (2 + 4))
 
 
 def inputs(y_batch, h_batch, s_batch, prior_batch=None):
@@ -55,7 +56,7 @@ def test_blocks_are_small_and_change_nothing(batches, output):
     whole = np.asarray(layer(*given))
     with (
         small_blocks(),
-        mock.patch.object(list_detector, "ListSearch", wraps=list_detector.ListSearch) as search,
+        mock.patch.object(list_search, "logits", wraps=list_search.logits) as search,
     ):
         assert_close(layer(*given), whole, 1e-9)
     assert max(np.prod(call.args[0].valid.shape) for call in search.call_args_list) <= 2 * LIMIT
@@ -70,15 +71,21 @@ def test_each_vector_keeps_its_own_variance():
 
 @pytest.mark.parametrize("mode", ["eager", pytest.param("xla", marks=pytest.mark.slow)])
 def test_gradients_pass_through_blocks(mode):
-    """XLA compiles them for a batch of unknown size."""
-    layer, given = make("list", bits=2, precision="double"), inputs((5, 3), (5, 1), (), (5, 3))
-    gradient = gradient_of(lambda *x: layer(*x) ** 2)
-    signature = [([None, *x.shape[1:]] if x.ndim > 2 else x.shape, x.dtype) for x in given]
-    given = [tensor(x) for x in given]
-    whole = gradient(*given)
-    with small_blocks():
-        for found, expected in zip(in_mode(gradient, mode, signature)(*given), whole, strict=True):
-            assert_close(found, expected, 1e-9)
+    """XLA compiles them for a batch of unknown size.
+
+    Where the stated noise is too low, each block searches again, under XLA two vectors at a time.
+    """
+    both = output_and_gradients(make("list", bits=2, precision="double"), lambda llr: llr**2)
+    y, h, s, prior = inputs((13, 3), (13, 1), (), (13, 3))
+    true, low = ([tensor(x) for x in (y, h, stated, prior)] for stated in (s, s / 20))
+    signature = [([None, *x.shape[1:]] if x.ndim > 2 else x.shape, x.dtype) for x in true]
+    whole, whole_again, run = both(*true), both(*low), in_mode(both, mode, signature)
+    with small_blocks(21):
+        for pair in zip(run(*true), whole, strict=True):
+            # A stream's own prior all but cancels in its LLRs, so one stream gives no scale.
+            assert_close(*(np.reshape(x, (len(x), -1)) for x in pair), 1e-9)
+        for found, expected in zip(run(*low), whole_again, strict=True):
+            assert_close(np.ravel(found), np.ravel(expected), 1e-6)
 
 
 @tensorflow_only

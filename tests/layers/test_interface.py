@@ -48,8 +48,9 @@ def test_outputs_are_those_of_linear_detector(name, precision, output, method, h
         shared = {**points, "hard_out": hard_out, "precision": precision}
         sionnas = LinearDetector("lmmse", output, method, **shared)
         options = {"num_iter": 1} if name == "oamp" else {}  # it begins with LMMSE
-        # Every detector is LMMSE if there is one stream.
-        y, h, s = DATA.y, DATA.h[..., : 1 if name == "list" else None], DATA.s
+        y, h, s = DATA.inputs
+        if name == "list":  # It is LMMSE for one stream, in noise that has room for the others.
+            h, s = h[..., :1], 10 * s
         expected, found = (
             sionnas(y, h, s),
             LAYERS[name](output, method, **shared, **options)(y, h, s),

@@ -221,7 +221,10 @@ def test_fit_and_load_weights_reach_a_constellations_variable(tmp_path):
     np.testing.assert_array_equal(other(INPUTS), model(INPUTS))
 
 
-def test_the_weight_gets_the_mappers_share_of_the_gradient_too():
+@pytest.mark.parametrize(
+    "path", ["portable", pytest.param("kernel", marks=pytest.mark.slow)], indirect=True
+)
+def test_the_weight_gets_the_mappers_share_of_the_gradient_too(path):
     points = variable_points(np.array([1, 1j, -2, 0.5 - 1j]))
     points.normalize = True
     layers, mapper = [LAYERS[x](constellation=points) for x in LAYERS], Mapper(constellation=points)

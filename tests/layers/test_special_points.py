@@ -71,15 +71,18 @@ def test_a_precoder_at_a_stream_that_is_switched_off(name, output, mode):
 @pytest.mark.parametrize(("name", "options"), [("oamp", brief("oamp")), ("rkcd", {"num_iter": 2})])
 def test_other_detectors_can_switch_a_stream_on_again(name, options):
     """Their output has a kink there, so the gradient is that of the MMSE estimate's formula."""
-    data, layer = draw(3, 12, 200, 0.5, bits=2), make(name, "bit", 2, **options)
+    data = draw(3, 12, 200, 0.5, bits=2, dtype=complex)
+    layer = make(name, "bit", 2, precision="double", **options)
 
     def loss(gains):
         h = full * ops.to_complex(gains)
-        return ops.mean(layer(y + ((h - full) @ x[..., None])[..., 0], h, 0.5) * signs)
+        return (
+            ops.mean(layer(y + ((h - full) @ x[..., None])[..., 0], h, 0.5)[:, 1] * signs[:, 1]) / 3
+        )
 
-    full, x, signs = map(tensor, (data.h, np.complex64(data.x), np.float32(2 * data.bits - 1)))
+    full, x, signs = map(tensor, (data.h, data.x, np.float64(2 * data.bits - 1)))
     y = tensor(data.y) + full[..., 1] * x[:, 1:2]
-    (gradient,) = gradient_of(loss)(tensor(np.float32([1, 0, 1])))
+    (gradient,) = gradient_of(loss)(tensor(np.float64([1, 0, 1])))
     assert np.isfinite(gradient).all()
     assert gradient[1] > 1
 

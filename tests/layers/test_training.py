@@ -7,6 +7,8 @@ from sionna.phy import config
 from benchmarks.learning import trained_and_untrained_ser
 from benchmarks.samples import draw
 from sionna_odemmse import MIMOLink
+from sionna_odemmse.backend import ops
+from sionna_odemmse.experiments.training import qpsk_mean, train
 
 from ..line import without_gradients
 from ..table import make
@@ -16,10 +18,21 @@ from .test_priors import assert_extrinsic
 @pytest.fixture(scope="module")
 def training():
     """OAMP-Net2 with LLRs out, and its SER after and before it was trained."""
-    layer, trained = (make("oamp", output, 2, learnable=True) for output in ("equalized", "bit"))
-    rates = trained_and_untrained_ser(layer, 8, 8, 2, 0.04, steps=300)
+    layer = make("oamp", "bit", 2, learnable=True, precision="double")
+    fresh = draw(8, 8, 25_000, 0.04, bits=2, gain=8**-0.5)
+
+    def batch(step):
+        data = draw(8, 8, 256, 0.04, bits=2, gain=8**-0.5, seed=step + 1)
+        return data.x, data.y, data.h
+
+    def ser():
+        return fresh.llr_ser(ops.to_numpy(layer(*fresh.inputs)))
+
+    before = ser()
+    train(lambda y, h: qpsk_mean(layer(y, h, 0.04)), layer.weights, batch, 300, as_graph=False)
+    trained = make("oamp", "bit", 2, learnable=True)
     trained.set_weights(layer.get_weights())
-    return trained, *rates
+    return trained, ser(), before
 
 
 def test_training_oamp_net2_cuts_its_ser_by_a_quarter(training):

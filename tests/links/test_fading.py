@@ -111,6 +111,8 @@ def test_a_sweep_on_a_file_meets_the_closed_form_and_knows_its_data(tmp_path, ca
         ({"channel": "los", "angles": [0]}, "one angle in degrees for each of the 2 streams"),
         ({"k_factor_db": 0}, "`channel` must be rician"),
         ({"frames_per_drop": 8}, "`frames_per_drop` applies only to the 3GPP models"),
+        ({"spec_version": "16.1"}, "`spec_version` applies only to the 3GPP models"),
+        ({"channel": "uma", "spec_version": "17"}, "`spec_version` must be one of '16.1', '19.2'"),
         ({"skip_zeros": True}, "`skip_zeros` applies only to channels of your own"),
         ({"channel": DATA * [1, 0, 0]}, "no sample of `channel` has more than 1 users"),
         ({"csi_error": 20}, "Write −20 dB as 0.01"),

@@ -12,8 +12,8 @@ from benchmarks.lists import maximum_likelihood
 from benchmarks.samples import draw, noise_for, scenario
 from sionna_odemmse.backend import ops
 from sionna_odemmse.core.alphabet import bit_table
-from sionna_odemmse.core.prior import with_prior
-from sionna_odemmse.layers.demapping import Demapping
+from sionna_odemmse.layers.calls.demapping import Demapping
+from sionna_odemmse.layers.calls.portable import system_of
 from sionna_odemmse.solvers.list_search import ListSearch
 
 from ..line import tensor
@@ -39,7 +39,8 @@ def test_with_two_streams_the_list_is_exhaustive(kind, bits, m, strength):
     )
     demapping = Demapping("bit", "maxlog", points, False, "double")
     alphabet = demapping.alphabet(ops.float64)
-    system = with_prior(*map(tensor, (y, h, np.array(0.2), prior)), alphabet, False)
+    given = {"y": y, "h": h, "noise": np.array(0.2), "prior": prior}
+    system = system_of({name: tensor(x) for name, x in given.items()}, alphabet, linear=False)
     found = demapping.decide(ListSearch(system, alphabet).result().listed[:, 0], tensor(prior))
 
     labels = np.array(list(itertools.product(range(2**bits), repeat=2)))

@@ -11,7 +11,7 @@ import pytest
 from distributed import Client, KilledWorker, LocalCluster
 
 from sionna_odemmse import cli, load_sweep, sweep
-from sionna_odemmse.sweeps import stalls
+from sionna_odemmse.sweeps.running import stalls
 
 from ..table import make
 from .test_resume import COMMAND, SETTINGS, wait_for_counts
@@ -64,7 +64,7 @@ def test_counts_are_those_of_a_local_run_although_a_worker_dies(tmp_path):
 
 def test_two_sweeps_with_their_own_channels_share_a_worker(tmp_path):
     def count_simulators():
-        from sionna_odemmse.sweeps import batches
+        from sionna_odemmse.sweeps.running import batches
 
         build, batches.built = batches.Simulator.__init__, []
         batches.Simulator.__init__ = lambda *args: batches.built.append(1) or build(*args)
@@ -82,7 +82,7 @@ def test_two_sweeps_with_their_own_channels_share_a_worker(tmp_path):
     ):
         client.run(count_simulators)
         found = list(pool.map(lambda settings: sweep(**settings, scheduler=client).rows(), both))
-        built = client.run(lambda: len(sys.modules["sionna_odemmse.sweeps.batches"].built))
+        built = client.run(lambda: len(sys.modules["sionna_odemmse.sweeps.running.batches"].built))
     assert list(built.values()) == [2]
     assert found == [sweep(**settings).rows() for settings in both]
 
@@ -180,3 +180,10 @@ def test_a_scheduler_that_fails_gets_one_line(kind, message, tmp_path, capsys, l
     assert "--out" not in line
     if kind == "killed":
         assert sweep(**SETTINGS, out=tmp_path / "run").rows() == sweep(**SETTINGS).rows()
+
+
+def test_a_worker_follows_the_chosen_release(tmp_path):
+    options = {"num_streams": 2, "num_rx_ant": 4, "ebno_db": [0], "max_frames": 200}
+    options |= {"channel": "umi", "spec_version": "16.1", "progress": False}
+    with local_cluster(tmp_path, 1) as cluster, Client(cluster) as client:
+        assert sweep(["zf"], **options, scheduler=client).rows() == sweep(["zf"], **options).rows()

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from sionna_odemmse.sweeps.counts import rate
+from sionna_odemmse.sweeps.storage.counts import rate
 
 
 @pytest.mark.parametrize(

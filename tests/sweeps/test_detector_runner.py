@@ -8,8 +8,8 @@ import pytest
 from scipy import optimize
 
 from sionna_odemmse import Circuit, cli, sweep, theory
-from sionna_odemmse.sweeps import memory
-from sionna_odemmse.sweeps.settings import Settings
+from sionna_odemmse.sweeps.running import memory
+from sionna_odemmse.sweeps.setup.settings import Settings
 
 from ..links.test_link import rayleigh_ber
 from ..table import make

@@ -5,7 +5,7 @@ import pytest
 
 from benchmarks import drops
 from sionna_odemmse import sweep
-from sionna_odemmse.sweeps.settings import Settings
+from sionna_odemmse.sweeps.setup.settings import Settings
 
 from ..table import make
 

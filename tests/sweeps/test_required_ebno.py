@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from sionna_odemmse.sweeps.counts import Counts
-from sionna_odemmse.sweeps.required_ebno import Curve
+from sionna_odemmse.sweeps.reporting.required_ebno import Curve
+from sionna_odemmse.sweeps.storage.counts import Counts
 
 RUNS, BITS = 600, 16
 LEAST = 0.95 - 4.5 * (0.95 * 0.05 / RUNS) ** 0.5

@@ -12,9 +12,14 @@ import time
 import pytest
 
 from sionna_odemmse import __version__, cli, load_sweep, sweep
-from sionna_odemmse.sweeps import batches, locks, report, runner
+from sionna_odemmse.sweeps import runner
+from sionna_odemmse.sweeps.reporting import report
+from sionna_odemmse.sweeps.running import batches
+from sionna_odemmse.sweeps.storage import locks
 
 from ..line import TORCH
+
+pytestmark = pytest.mark.usefixtures("without_plots")
 
 OTHER = "1.2.2" if TORCH else "2.2.0"
 SETTINGS = {
@@ -214,6 +219,7 @@ def test_a_link_stays_a_link(interrupted):
 
 
 def test_a_plot_that_fails_hides_no_table(tmp_path, capsys, monkeypatch):
+    monkeypatch.undo()  # of `without_plots`
     monkeypatch.setattr(report, "figure", lambda *_: 1 / 0)
     assert cli.main([*COMMAND.split(), str(tmp_path)]) == 1
     shown = capsys.readouterr()

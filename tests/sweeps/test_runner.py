@@ -1,22 +1,21 @@
 """What a sweep counts and reports."""
 
 import csv
-import functools
-import gc
 import itertools
+import subprocess
+import sys
+import types
 
 import numpy as np
-import psutil
 import pytest
 from sionna.phy import config
 
 from benchmarks.samples import gaussian
 from sionna_odemmse import load_sweep, sweep
 from sionna_odemmse.backend import ops
-from sionna_odemmse.layers.base import Detector
-from sionna_odemmse.sweeps import batches, memory
-from sionna_odemmse.sweeps.settings import Settings
-from sionna_odemmse.sweeps.study import Study
+from sionna_odemmse.layers.calls import reports
+from sionna_odemmse.sweeps.running import memory
+from sionna_odemmse.sweeps.setup.settings import Settings
 
 from ..links.test_link import rayleigh_ber
 from ..table import assert_mean, make
@@ -74,6 +73,23 @@ def test_a_frame_with_nan_is_reported_and_counts_as_wrong():
     assert "gave NaN" in result.table()
 
 
+def test_vectors_beyond_the_precision_are_counted_and_named(tmp_path):
+    def strained(y, h, s):
+        index = np.arange(len(y))
+        for flagged in (index < 3, (index > 1) & (index < 5)):
+            report = {"iterations": index, "converged": index >= 0, "imprecise": flagged}
+            reports.collector.get().append(types.SimpleNamespace(**report))
+        return make("ode", "bit", 2)(y, h, s)
+
+    options = {**SMALL, "ebno_db": [-3, -2], "max_frames": 204, "batch_size": 100}
+    with pytest.warns(RuntimeWarning, match="mine got 28 vectors .* Set `precision` to double"):
+        sweep({"ode": "ode", "mine": strained}, **options, out=tmp_path)
+    result = load_sweep(tmp_path)
+    (note,) = result.notes
+    assert note.replace("`", "") in result.table().splitlines()
+    assert "imprecise" not in result.rows()[0]
+
+
 def with_zero_users(users):
     h = gaussian(np.random.default_rng(0), 100, 4, users)
     h[::5, :, 0] = 0
@@ -81,6 +97,7 @@ def with_zero_users(users):
 
 
 @pytest.mark.parametrize(("users", "told"), [(2, "leaves 20 of the 100 samples"), (4, "5 %")])
+@pytest.mark.usefixtures("without_plots")
 def test_users_without_a_path_are_named_and_never_drawn(users, told, tmp_path):
     def recorder(y, h, s):
         powers.append(np.mean(np.abs(np.asarray(h)) ** 2, 1))
@@ -152,34 +169,38 @@ def test_a_coded_sweep_reports_bler():
     assert "BLER" in result.table()
 
 
+GROWTH = """
+import functools, gc, psutil
+from sionna_odemmse.layers.base import Detector
+from sionna_odemmse.sweeps.running.batches import Simulator
+from sionna_odemmse.sweeps.setup.study import Study
+
+traces, receive = [], Detector.call
+Detector.call = functools.wraps(receive)(lambda *x, **k: traces.append(1) or receive(*x, **k))
+text = "rkcd:num_iter=1,soft_output=fast"  # which has no kernel, and so runs as a graph
+study = Study.of([text], num_streams=2, num_rx_ant=2, modulation="qpsk", batch_size=16)
+simulator = Simulator(study)
+
+def run(indices):
+    for index in indices:
+        simulator.run(float(index % 7), 16 * index, 16 * index + 16)
+    gc.collect()
+
+# Counting the objects takes megabytes itself, so it stays outside the span that is weighed.
+run(range(200))
+objects, size = len(gc.get_objects()), psutil.Process().memory_info().rss
+run(range(200, 2200))
+more_bytes = psutil.Process().memory_info().rss - size
+print(len(traces), more_bytes / 2000, (len(gc.get_objects()) - objects) / 2000)
+"""
+
+
 @pytest.mark.slow
-def test_one_trace_and_flat_memory_over_2000_batches(monkeypatch, request):
-    request.addfinalizer(functools.partial(gc.set_threshold, *gc.get_threshold()))
-    gc.set_threshold(700, 10, 10)  # Python's own, as users have it
-    traces, receive = [], Detector.call
-    monkeypatch.setattr(
-        Detector,
-        "call",
-        functools.wraps(receive)(
-            lambda *args, **named: traces.append(1) or receive(*args, **named)
-        ),
-    )
-    text = "rkcd:num_iter=1,soft_output=fast"  # which has no kernel, and so runs as a graph
-    study = Study.of([text], num_streams=2, num_rx_ant=2, modulation="qpsk", batch_size=16)
-    simulator = batches.Simulator(study)
-
-    def run(indices):
-        for index in indices:
-            simulator.run(float(index % 7), 16 * index, 16 * index + 16)
-        gc.collect()
-
-    # Counting the objects takes megabytes itself, so it stays outside the span that is weighed.
-    run(range(200))
-    objects, size = len(gc.get_objects()), psutil.Process().memory_info().rss
-    run(range(200, 2200))
-    more_bytes = (psutil.Process().memory_info().rss - size) / 2000
-    more_objects = (len(gc.get_objects()) - objects) / 2000
-    assert len(traces) == 1
+def test_one_trace_and_flat_memory_over_2000_batches():
+    """It has a process of its own, since other tests leave a heap that grows without any leak."""
+    printed = subprocess.check_output([sys.executable, "-c", GROWTH])
+    traces, more_bytes, more_objects = map(float, printed.split())
+    assert traces == 1
     assert more_bytes < 500  # less than one batch's channels
     assert more_objects < 0.5
 

@@ -5,27 +5,20 @@ from typing import TypeVar
 
 import tensorflow as tf
 
+from .internals import maybe_under_xla
 from .tensors import DType, Tensor, known, map_structure, with_shape
 
 T = TypeVar("T")
 
 is_eager, outside_graph = tf.executing_eagerly, tf.init_scope
 # Marks a layer's method that users call. The package writes its control flow out, so AutoGraph
-# would only slow the tracing.
-entry_point = tf.autograph.experimental.do_not_convert
+# would only slow the tracing. Under PyTorch, a `recordable` one can also be compiled and exported.
+entry_point = recordable = tf.autograph.experimental.do_not_convert
 
 
 def uncompiled(function: Callable[..., T]) -> Callable[..., T]:
-    """Marks what `torch.compile` cannot trace, and TensorFlow can."""
+    """Mark a function that `torch.compile` cannot trace, and TensorFlow can."""
     return function
-
-
-def under_xla() -> bool:
-    """Whether the graph being traced is for XLA, which only a private function tells.
-
-    It may choose the form of an operation, never its result.
-    """
-    return tf.__internal__.get_enclosing_xla_context() is not None
 
 
 def traced(function: Callable[..., T], autograph: bool = False) -> Callable[..., T]:
@@ -34,15 +27,17 @@ def traced(function: Callable[..., T], autograph: bool = False) -> Callable[...,
 
 
 def compiled(function: Callable[..., T]) -> Callable[..., T]:
-    """One of Sionna's decoders, as fast as it can be for many calls with one shape."""
+    """A function such as Sionna's decoder, made as fast as it can be for calls of one shape."""
     return tf.function(function, jit_compile=True)
 
 
 def _shaped_like(value: T, template: T) -> T:
+    """A structure of tensors, which the graph now knows to have the template's shapes."""
     return map_structure(lambda new, old: with_shape(new, old.shape), value, template)
 
 
 def cond(predicate: Tensor, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    """The result of one of two branches. A predicate that is known adds no branch to a graph."""
     value = known(predicate)
     if value is not None:
         return if_true() if value else if_false()
@@ -78,7 +73,7 @@ def record(
     read: Callable[[T], Tensor],
     go_on: Callable[[Tensor, T], Tensor] | None = None,
 ) -> Tensor:
-    """Like `loop`, but stack `read(state)` of every state, the first included."""
+    """Run a loop as `loop` does, and stack `read(state)` of every state, the first included."""
     first = read(state)
     if limit == 0:
         return first[None]
@@ -90,8 +85,24 @@ def record(
         maximum_iterations=limit,
     )
     if go_on is not None:
-        return rows.stack()[: steps + 1] if under_xla() else rows.gather(tf.range(steps + 1))
+        return rows.stack()[: steps + 1] if maybe_under_xla() else rows.gather(tf.range(steps + 1))
     return tf.ensure_shape(rows.stack(), [limit + 1, *first.shape])
+
+
+def scan(
+    step: Callable[[Tensor, Tensor], tuple], state: Tensor, count: int
+) -> tuple[Tensor, Tensor]:
+    """Apply `state, row = step(k, state)` for k < count, and stack the rows. All have one type."""
+
+    def body(k: Tensor, now: Tensor, rows: tf.TensorArray) -> tuple:
+        new, row = step(k, now)
+        shape[:] = row.shape
+        return k + 1, _shaped_like(new, now), rows.write(k, row)
+
+    shape: list[int | None] = []
+    start = tf.constant(0), state, tf.TensorArray(state.dtype, count)
+    _, state, rows = tf.while_loop(lambda k, *_: k < count, body, start, maximum_iterations=count)
+    return state, tf.ensure_shape(rows.stack(), [count, *shape])
 
 
 def stacked(

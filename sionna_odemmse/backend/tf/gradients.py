@@ -1,18 +1,25 @@
 """Gradients that differ from those of the operations which computed a value."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import tensorflow as tf
 
 from ..messages import NO_SECOND_DERIVATIVE
+from .internals import maybe_recording
 from .tensors import Tensor, stop_gradient
+
+
+def differentiated(inputs: Sequence[Tensor]) -> bool:
+    """Whether a derivative through any of the inputs may be asked for. In a graph, any may."""
+    return not tf.executing_eagerly() or maybe_recording()
 
 
 def with_gradient(
     value: Tensor, inputs: Sequence[Tensor], pull_back: Callable[[Tensor], Sequence[Tensor]]
 ) -> Tensor:
-    """`value`, with `pull_back` as the map from its gradient to those of `inputs`.
+    """The tensor `value`, with `pull_back` as the map from its gradient to those of `inputs`.
 
     A second derivative raises an error, since `pull_back` treats what it has kept as constants.
     """
@@ -32,14 +39,14 @@ def with_gradient(
 
 
 def gradients(loss: Callable[[], Tensor], weights: Sequence[Any]) -> list[Tensor]:
-    """Those of a scalar, by Keras weights."""
+    """The gradients of a scalar loss with respect to Keras weights."""
     with tf.GradientTape() as tape:
         value = loss()
     return tape.gradient(value, weights)
 
 
 def value_and_slope(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor]:
-    """An elementwise real function and its derivative."""
+    """The value and the derivative of an elementwise real function at x."""
     with tf.GradientTape() as tape:
         tape.watch(x)
         value = function(x)
@@ -47,37 +54,66 @@ def value_and_slope(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Te
     return value, stop_gradient(slope)
 
 
-def with_gradient_of(
-    reference: Callable[..., Sequence[Tensor]], inputs: Sequence[Tensor], values: Sequence[Tensor]
+def pulled_back(
+    function: Callable[..., Sequence[Tensor]],
+    inputs: Sequence[Tensor],
+    wanted: Sequence[int],
+    ups: Sequence[Tensor],
 ) -> list[Tensor]:
-    """`values`, with the gradient of `reference(*inputs)`, which runs only if one is taken.
+    """The gradients of the inputs number `wanted`, from those of a function's first results."""
+    copies = [tf.identity(x) for x in inputs]  # One input may be another, or be computed from it.
+    sources = [copies[k] for k in wanted]
+    with tf.GradientTape() as tape:
+        tape.watch(sources)
+        results = list(function(*copies))[: len(ups)]
+    return [tf.convert_to_tensor(x) for x in tape.gradient(results, sources, list(ups), "zero")]
 
-    `reference` must be deterministic, and read nothing trainable but its arguments.
+
+def attached(
+    values: Sequence[Tensor],
+    sources: Sequence[Tensor],
+    pull_back: Callable[[list[Tensor]], Sequence[Tensor]],
+) -> list[Tensor] | None:
+    """The `values`, whose gradients also reach the `sources`, by way of `pull_back`.
+
+    It is None in forward mode, which cannot use that function.
     """
-    attached, forward_mode = False, False
+    if not differentiated(sources):
+        return list(values)
+    done, forward_mode = False, False
 
     @tf.custom_gradient
     def attach(*arguments: Tensor) -> tuple[list[Tensor], Callable[..., list[Any]]]:
-        def pull_back(*ups: Tensor) -> list[Any]:
+        def gradient(*ups: Tensor) -> list[Any]:
             nonlocal forward_mode
-            if not attached:  # Only forward mode asks so early, and in it a new tape stays empty.
+            if not done:  # Only forward mode asks so early, and in it a new tape stays empty.
                 forward_mode = True
                 return [None] * len(arguments)
-            # Copies, since one input may be another, or be computed from it.
-            sources = [tf.identity(x) for x in arguments[len(values) :]]
-            with tf.GradientTape() as tape:
-                tape.watch(sources)
-                again = list(reference(*sources))
-            found = tape.gradient(again, sources, [tf.convert_to_tensor(x) for x in ups], "zero")
-            return [None] * len(values) + [tf.convert_to_tensor(x) for x in found]
+            dense = [tf.convert_to_tensor(x) for x in ups]
+            return [*dense, *pull_back(dense)]
 
-        return [tf.identity(x) for x in arguments[: len(values)]], pull_back
+        return [tf.identity(x) for x in arguments[: len(values)]], gradient
 
-    result = attach(*map(stop_gradient, values), *inputs)
-    attached = True
-    return list(reference(*inputs) if forward_mode else result)
+    result = attach(*values, *sources)
+    done = True
+    return None if forward_mode else list(result)
+
+
+def with_gradient_of(
+    reference: Callable[..., Sequence[Tensor]], inputs: Sequence[Tensor], values: Sequence[Tensor]
+) -> list[Tensor]:
+    """The `values`, with the gradient of `reference(*inputs)`, which runs only if one is taken.
+
+    `reference` must be deterministic, and read nothing trainable but its arguments.
+    """
+    inputs = [tf.convert_to_tensor(x) for x in inputs]
+    pull_back = functools.partial(pulled_back, reference, inputs, range(len(inputs)))
+    return attached([*map(stop_gradient, values)], inputs, pull_back) or list(reference(*inputs))
 
 
 def recomputed(function: Callable[..., Sequence[Tensor]], inputs: Sequence[Tensor]) -> list[Tensor]:
-    """`function(*inputs)`, for a loop with `with_gradient` in it, which a SavedModel loses."""
+    """The result of `function(*inputs)`, which is computed again for a gradient.
+
+    It serves a loop with `with_gradient` in it, whose gradient a SavedModel loses.
+    """
     return with_gradient_of(function, inputs, function(*map(stop_gradient, inputs)))

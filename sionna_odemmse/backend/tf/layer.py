@@ -1,4 +1,4 @@
-"""Where Keras, TensorFlow and Sionna each keep variables that the others do not see."""
+"""The base layer, and bridges between the variables of Keras, TensorFlow and Sionna."""
 
 import contextlib
 import copy
@@ -26,11 +26,17 @@ class Layer(keras.layers.Layer):
             )
 
     def _placement(self) -> dict[str, str]:
-        """What tells a Sionna block to be where the layer is."""
+        """The arguments that put a Sionna block on the layer's device."""
         return {}
 
+    def _describe(self) -> None:
+        """End a public layer's constructor. PyTorch notes the settings here, for its operator."""
+
     def _trackable_children(self, save_type: str = "checkpoint", **kwargs: Any) -> dict[str, Any]:
-        """A SavedModel must own every variable that it reads."""
+        """The objects that are saved with the layer, including Sionna's variables.
+
+        A SavedModel must own every variable that it reads.
+        """
         children = super()._trackable_children(save_type, **kwargs)
         if save_type == "savedmodel":
             if self._draws:
@@ -42,7 +48,7 @@ class Layer(keras.layers.Layer):
 
 @contextlib.contextmanager
 def evaluating(detector: Any) -> Iterator[None]:
-    """Within, a detector does not train, which is Keras's default."""
+    """A context in which a detector does not train, which is Keras's default."""
     yield
 
 
@@ -56,10 +62,12 @@ def variable_values(item: Any) -> list[np.ndarray] | None:
 
 
 def has_variable_points(constellation: Constellation | None) -> bool:
+    """Whether there is a constellation, and its points are a variable."""
     return constellation is not None and isinstance(constellation.points, tf.Variable)
 
 
 def make_points_variable(constellation: Constellation) -> None:
+    """Turn a constellation's points into a variable that can be trained."""
     constellation.points = tf.Variable(constellation.points)
 
 
@@ -81,6 +89,7 @@ class _PointParts(keras.Variable):
         self.constraint = keras.constraints.Constraint()
 
     def _parts(self) -> Tensor:
+        """The real and imaginary parts [points, 2] of the constellation's present points."""
         points = self._constellation.points
         return tf.stack([tf.math.real(points), tf.math.imag(points)], -1)
 
@@ -94,7 +103,7 @@ class _PointParts(keras.Variable):
         return self._parts().numpy()
 
     def transmitted(self) -> Tensor:
-        """The constellation's own `call`, whose gradient reaches this weight as well."""
+        """The result of the constellation's own `call`, with a gradient for this weight too."""
         twin = copy.copy(self._constellation)
         if has_variable_points(twin):
             self.value.assign(self._parts())

@@ -11,16 +11,21 @@ from .tensors import DType, Tensor
 
 
 def complex_normal(shape: Sequence[Any], variance: float, precision: str) -> Tensor:
+    """Circular complex normal samples of this variance, from Sionna's generator."""
     return utils.complex_normal(shape, variance, precision)
 
 
 def uniform(shape: Sequence[Any], dtype: DType) -> Tensor:
+    """Uniform samples between 0 and 1, from Sionna's generator."""
     return config.tf_rng.uniform(shape, dtype=dtype)
 
 
 @contextlib.contextmanager
 def seeded(state: np.ndarray) -> Iterator[None]:
-    """Within, the generator starts from this state of three int64. The user's is kept."""
+    """A context in which Sionna's generator starts from this state of three int64.
+
+    The user's state is kept.
+    """
     before = config.tf_rng.state.numpy()
     try:
         config.tf_rng.reset(state)

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import torch
 
-from .capture import not_capturable, refuse_capture
+from .recording import named_inputs, not_recordable, recorder, refuse_recording
 from .tensors import DType, Tensor, arange, as_graph, fill, on
 
 T = TypeVar("T")
@@ -16,7 +16,7 @@ T = TypeVar("T")
 outside_graph = contextlib.nullcontext
 uncompiled = functools.partial(
     torch.compiler.disable,
-    reason=not_capturable("a layer or link of sionna_odemmse", "fullgraph=True or a strict export"),
+    reason=not_recordable("this call", "fullgraph=True or a strict export"),
 )
 
 
@@ -25,19 +25,38 @@ def is_eager() -> bool:
 
 
 def entry_point(method: Callable[..., T]) -> Callable[..., T]:
-    """The method runs on its layer's device, and `torch.compile` breaks its graph around it."""
+    """Decorate a layer's method to run on its device, and outside of `torch.compile`'s graph."""
 
     @functools.wraps(method)
     def run(self: Any, *args: Any, **kwargs: Any) -> T:
-        refuse_capture(type(self).__name__, args)
+        refuse_recording(type(self).__name__, args)
         with on(self.device):
             return method(self, *args, **kwargs)
 
     return uncompiled(run)
 
 
+def recordable(method: Callable[..., T]) -> Callable[..., T]:
+    """Decorate a layer's `__call__` as an `entry_point` that a recording can hold as an operator.
+
+    Such a call passes Keras by, and reaches the layer's `forward` as that of any module does.
+    """
+    unrecorded = entry_point(method)
+
+    @functools.wraps(method)
+    def run(self: Any, *args: Any, **kwargs: Any) -> T:
+        if recorder() and self._description and named_inputs(args, kwargs):
+            return torch.nn.Module.__call__(self, *args, **kwargs)
+        return unrecorded(self, *args, **kwargs)
+
+    return run
+
+
 def traced(function: Callable[..., T], autograph: bool = False) -> Callable[..., T]:
-    """It only treats bad samples as a graph does. Compiling would need a C++ compiler."""
+    """The function with a graph's treatment of bad samples, which is NaN and not an error.
+
+    It is not compiled, since that would need a C++ compiler.
+    """
 
     def run(*args: Any, **kwargs: Any) -> T:
         token = as_graph.set(True)
@@ -62,6 +81,7 @@ def _states(
     limit: int,
     go_on: Callable[[Tensor, T], Tensor] | None,
 ) -> Iterator[tuple[Tensor, T]]:
+    """The number of steps and the state of a loop, at its start and after each step."""
     k = fill([], 0)
     yield k, state
     for _ in range(limit):
@@ -88,6 +108,16 @@ def record(
     go_on: Callable[[Tensor, T], Tensor] | None = None,
 ) -> Tensor:
     return torch.stack([read(now) for _, now in _states(step, state, limit, go_on)])
+
+
+def scan(
+    step: Callable[[Tensor, Tensor], tuple], state: Tensor, count: int
+) -> tuple[Tensor, Tensor]:
+    rows = []
+    for k in range(count):
+        state, row = step(k, state)
+        rows.append(row)
+    return state, torch.stack(rows)
 
 
 def stacked(

@@ -10,17 +10,18 @@ from ..messages import NO_SECOND_DERIVATIVE
 from .tensors import Tensor, device, on
 
 
+def has_tangent(inputs: Sequence[Tensor]) -> bool:
+    """Whether forward mode differentiates any of the inputs."""
+    return any(forward_ad.unpack_dual(x).tangent is not None for x in inputs)
+
+
 def differentiated(inputs: Sequence[Tensor]) -> bool:
-    """Whether a derivative by one of them may be asked for."""
-    backward = torch.is_grad_enabled()
-    return any(
-        (backward and x.requires_grad) or forward_ad.unpack_dual(x).tangent is not None
-        for x in inputs
-    )
+    """Whether a derivative with respect to any of the inputs may be asked for."""
+    return (torch.is_grad_enabled() and any(x.requires_grad for x in inputs)) or has_tangent(inputs)
 
 
 class _FirstOrderOnly(torch.autograd.Function):
-    """Passes on a gradient that depends on `sources`, and raises if that is differentiated."""
+    """The identity on a gradient that depends on `sources`, which raises if differentiated."""
 
     @staticmethod
     def forward(gradient: Tensor, *sources: Tensor) -> Tensor:
@@ -36,6 +37,8 @@ class _FirstOrderOnly(torch.autograd.Function):
 
 
 class _Attach(torch.autograd.Function):
+    """The identity on a value, with `pull_back` as the map from its gradient to the inputs'."""
+
     @staticmethod
     def forward(pull_back: Any, value: Tensor, *inputs: Tensor) -> Tensor:
         return value.clone()
@@ -76,8 +79,26 @@ def value_and_slope(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Te
     value = function(x)
     if not torch.is_grad_enabled():
         return value, torch.zeros_like(x)  # only a gradient needs the slope
-    _, pull_back = torch.func.vjp(function, x)
-    return value, pull_back(torch.ones_like(value))[0].detach()
+    # These hooks hide the short-lived graph from the user's, such as those of a checkpoint.
+    with torch.autograd.graph.saved_tensors_hooks(torch.Tensor.detach, lambda saved: saved):
+        x = x.detach().requires_grad_()
+        total = function(x).sum() + 0 * x.sum()  # the function may be constant
+    return value, torch.autograd.grad(total, x)[0]
+
+
+def pulled_back(
+    function: Callable[..., Sequence[Tensor]],
+    inputs: Sequence[Tensor],
+    wanted: Sequence[int],
+    ups: Sequence[Tensor],
+) -> list[Tensor]:
+    create_graph = torch.is_grad_enabled()
+    with torch.enable_grad():
+        copies = [x.view_as(x) for x in inputs]
+        results = list(function(*copies))[: len(ups)]
+    sources = [copies[k] for k in wanted]
+    options = {"create_graph": create_graph, "materialize_grads": True}
+    return list(torch.autograd.grad(results, sources, ups, **options))
 
 
 def with_gradient_of(

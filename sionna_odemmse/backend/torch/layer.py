@@ -1,4 +1,4 @@
-"""Where Keras, PyTorch and Sionna each keep variables that the others do not see."""
+"""The base layer, and bridges between the variables of Keras, PyTorch and Sionna."""
 
 import contextlib
 from collections.abc import Iterator
@@ -10,14 +10,34 @@ import torch
 from sionna.phy import config
 from sionna.phy.mapping import Constellation
 
-from .capture import not_capturable
+from .recording import as_operator, describe, named_inputs, not_recordable, recorder
 from .tensors import known
 from .weights import ModuleWeight, PointParts
 from .weights import points_weight as points_weight
 
 
 class Layer(keras.layers.Layer):
+    """A Keras layer that has a device, and keeps its weights as a PyTorch module does."""
+
     _draws = False
+    _is_plain_data: bool  # whether its config, weights and points say all about it
+    # Its settings for the operator, or "" if they are not plain data. TorchDynamo can read and
+    # watch a text, but cannot make one from a config.
+    _description = ""
+
+    def _describe(self) -> None:
+        self._description = describe(self) if self._is_plain_data else ""
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if f'"{name}": ' in self._description:  # one of the settings
+            self._describe()
+
+    def forward(self, *args: Any, **kwargs: Any) -> Any:
+        given = named_inputs(args, kwargs) if recorder() and self._description else None
+        if given is None:
+            return super().forward(*args, **kwargs)
+        return as_operator(self, self._description, given, kwargs.get("precision"), self._draws)
 
     def _place(self, device: str | None) -> None:
         device = str(config.device if device is None else device)
@@ -32,7 +52,7 @@ class Layer(keras.layers.Layer):
 
     @property
     def device(self) -> str:
-        """Where it computes, as for Sionna's blocks. It moves its inputs there."""
+        """The device on which the layer computes, and to which it moves its inputs."""
         return self._device
 
     def add_weight(self, *args: Any, **kwargs: Any) -> keras.Variable:
@@ -40,7 +60,10 @@ class Layer(keras.layers.Layer):
             return super().add_weight(*args, **kwargs)
 
     def _setattr_hook(self, name: str, value: Any) -> tuple[str, Any]:
-        """Keras would wrap a constellation in a layer, and store it in a format of its own."""
+        """Keep a constellation as a plain attribute.
+
+        Keras would wrap a constellation in a layer, and store it in a format of its own.
+        """
         if isinstance(value, Constellation):
             return name, value
         return super()._setattr_hook(name, value)
@@ -64,12 +87,13 @@ class Layer(keras.layers.Layer):
         super().zero_grad(set_to_none)
         for weight in self.variables:
             if isinstance(weight, PointParts):
-                weight.value.grad = None
+                weight.views()[1].grad = None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """For `pickle` and `copy`, with the very parameters that an optimizer or a Mapper holds.
+        """The recipe for `pickle` and `copy`, which keeps the layer's very parameters.
 
-        Keras would write their values to a file. A subclass with layers of its own still does.
+        An optimizer or a Mapper may hold those, and Keras would write their values to a file. A
+        subclass with layers of its own still does.
         """
         if self._layers:
             return super().__reduce__()
@@ -84,10 +108,11 @@ class Layer(keras.layers.Layer):
         self.torch_params.update(list(zip(self.torch_params, parameters, strict=True)))
 
     def __prepare_scriptable__(self) -> None:
-        raise NotImplementedError(not_capturable(type(self).__name__, "torch.jit.script"))
+        raise NotImplementedError(not_recordable(type(self).__name__, "torch.jit.script"))
 
 
 def _rebuilt(kind: type[Layer], settings: dict[str, Any], device: str, built: Any) -> Layer:
+    """A layer from its pickled settings, on its old device if that is available."""
     if device != str(config.device) and device in config.available_devices:
         settings = settings | {"device": device}
     layer = kind.from_config(settings)

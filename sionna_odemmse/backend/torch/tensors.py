@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextvars import ContextVar
 from typing import Any
@@ -10,6 +11,9 @@ import keras
 import numpy as np
 import torch
 from sionna.phy import config
+
+from .marks import is_hoped as is_hoped
+from .marks import usual
 
 Tensor = Any
 DType = Any
@@ -22,27 +26,37 @@ COMPLEX = {"single": torch.complex64, "double": torch.complex128}
 abs, sqrt, rsqrt, exp, expm1 = torch.abs, torch.sqrt, torch.rsqrt, torch.exp, torch.expm1
 log, log1p, tanh, ceil, floor = torch.log, torch.log1p, torch.tanh, torch.ceil, torch.floor
 real, conj, complex, square = torch.real, torch.conj_physical, torch.complex, torch.square
-where, is_finite, equal, not_equal = torch.where, torch.isfinite, torch.eq, torch.ne
+where, equal, not_equal = torch.where, torch.eq, torch.ne
 reshape, transpose, broadcast_to = torch.reshape, torch.permute, torch.broadcast_to
 concat, stack, log_sigmoid = torch.cat, torch.stack, torch.nn.functional.logsigmoid
 is_nan, round, sign, sin, cos = torch.isnan, torch.round, torch.sign, torch.sin, torch.cos
-erfc = torch.erfc
+erfc, reciprocal, times, remembered = (
+    torch.erfc,
+    torch.reciprocal,
+    torch.mul,
+    functools.cached_property,
+)
 is_tensor, stop_gradient, map_structure = torch.is_tensor, torch.detach, keras.tree.map_structure
-softmax, log_softmax = (functools.partial(f, dim=-1) for f in (torch.softmax, torch.log_softmax))
+log_softmax = functools.partial(torch.log_softmax, dim=-1)
+logaddexp, atan2 = torch.logaddexp, torch.atan2
 
+_MAX_KEPT = 2**16  # bytes of a constant
 _device: ContextVar[str | None] = ContextVar("device", default=None)
 # Whether a failed check gives NaN for its sample, as in a TensorFlow graph, and not an error.
 as_graph = ContextVar("as_graph", default=False)
 
 
 def device() -> str:
-    """Where new tensors go: to the running layer's device, or else to Sionna's."""
+    """The device for new tensors: the running layer's, or else Sionna's."""
     return _device.get() or str(config.device)
 
 
 @contextlib.contextmanager
 def on(place: str) -> Iterator[None]:
-    """Also suspends autocast, whose 8-bit products would ruin a solver without a sign."""
+    """A context in which new tensors go to the device `place`.
+
+    It also suspends autocast, whose 8-bit products would ruin a solver without a sign.
+    """
     token, kind = _device.set(place), place.partition(":")[0]
     mixed = torch.is_autocast_enabled(kind)
     try:
@@ -57,7 +71,9 @@ def as_tensor(x: Any) -> Tensor:
         x = x.value
     if not is_tensor(x):
         x = np.asarray(x)
-        x = torch.from_numpy(np.require(x, x.dtype.newbyteorder("="), ["C", "W"]))
+        # A gradient reads its inputs later, and PyTorch cannot see that an array has changed.
+        copy = torch.is_grad_enabled() or not x.flags.writeable
+        x = torch.from_numpy(x.astype(x.dtype.newbyteorder("="), "C", copy=copy))
     return x.to(device())
 
 
@@ -105,11 +121,41 @@ def known(x: Tensor) -> np.ndarray:
 
 
 def checkable(x: Tensor) -> np.ndarray | None:
-    return None if as_graph.get() else known(x)
+    return None if as_graph.get() or is_hoped(usual(x)) else known(x)
 
 
 def constant(value: Any, dtype: DType) -> Tensor:
-    return as_tensor(np.asarray(value).astype(numpy_dtype(dtype)))
+    return _on_device(np.asarray(value).astype(numpy_dtype(dtype)))
+
+
+def _on_device(array: np.ndarray) -> Tensor:
+    """A constant as a tensor. A small one is kept, since a copy to a GPU makes the host wait."""
+    if array.nbytes > _MAX_KEPT:
+        return as_tensor(array)
+    return _kept(array.tobytes(), array.dtype, array.shape, device())
+
+
+@functools.lru_cache(maxsize=256)
+def _kept(data: bytes, dtype: np.dtype, shape: tuple[int, ...], place: str) -> Tensor:
+    with torch.inference_mode(False):  # or it could never take part in a gradient
+        return torch.from_numpy(np.frombuffer(data, dtype).reshape(shape).copy()).to(place)
+
+
+def is_finite(x: Tensor) -> Tensor:
+    return torch.isfinite(x) if x.is_complex() else x.detach().abs() < math.inf
+
+
+def rearranged(x: Tensor, axes: Sequence[int]) -> Tensor:
+    """Unlike `transpose`, it copies. The detour by one axis makes the gradient contiguous too."""
+    return x.flatten().view(x.shape).permute(axes).contiguous()
+
+
+def to_complex(x: Tensor) -> Tensor:
+    return x.to(x.dtype.to_complex())
+
+
+def abs2(z: Tensor) -> Tensor:
+    return torch.addcmul(z.real.square(), z.imag, z.imag) if z.is_complex() else z.square()
 
 
 def cast(x: Tensor, dtype: DType) -> Tensor:
@@ -122,7 +168,13 @@ def imag(x: Tensor) -> Tensor:
 
 
 def eye(size: int, dtype: DType) -> Tensor:
-    return torch.eye(size, dtype=dtype, device=device())
+    return _identity(size, dtype, device())
+
+
+@functools.lru_cache(maxsize=16)
+def _identity(size: int, dtype: DType, place: str) -> Tensor:
+    with torch.inference_mode(False):
+        return torch.eye(size, dtype=dtype, device=place)
 
 
 def zeros(shape: Sequence[int], dtype: DType) -> Tensor:
@@ -142,7 +194,10 @@ def ones_like(x: Tensor, dtype: DType = None) -> Tensor:
 
 
 def maximum(x: Tensor, y: Any) -> Tensor:
-    """At a tie the gradient is that of x, where `torch.maximum` would halve it."""
+    """The larger of x and y, entry by entry.
+
+    At a tie the gradient is that of x, where `torch.maximum` would halve it.
+    """
     return torch.clamp(x, min=y) if is_tensor(x) else torch.clamp(y, min=x)
 
 
@@ -151,6 +206,8 @@ def minimum(x: Tensor, y: Any) -> Tensor:
 
 
 def _reduction(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """One of PyTorch's reductions, with TensorFlow's arguments and the type of its input."""
+
     def reduce(x: Tensor, axis: Any = None, keepdims: bool = False) -> Tensor:
         axes = tuple(range(x.ndim)) if axis is None else axis
         return function(x, axes, keepdim=keepdims).to(x.dtype)
@@ -169,7 +226,10 @@ def arange(count: Any) -> Tensor:
 
 
 def gather(x: Tensor, indices: Any, axis: int = 0) -> Tensor:
-    indices, axis = as_tensor(indices), axis % x.ndim
+    if isinstance(indices, int):
+        return x.select(axis, indices)
+    indices = indices if is_tensor(indices) else _on_device(np.asarray(indices))
+    axis = axis % x.ndim
     rows = torch.index_select(x, axis, indices.reshape(-1))
     return rows.reshape([*x.shape[:axis], *indices.shape, *x.shape[axis + 1 :]])
 

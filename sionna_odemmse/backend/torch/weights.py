@@ -4,7 +4,6 @@ PyTorch replaces a module's parameters in `load_state_dict(assign=True)`, in `fu
 on unpickling. A weight that held a parameter of its own would go on with the old one.
 """
 
-import functools
 import weakref
 from typing import Any
 
@@ -12,17 +11,22 @@ import keras
 import numpy as np
 import torch
 from sionna.phy.mapping import Constellation
-from torch.optim.optimizer import register_optimizer_step_pre_hook
 
-from .tensors import Tensor, known
+from .optimizers import step_once
+from .tensors import Tensor
 
 
 class ModuleWeight(keras.Variable):
-    """Its value is whatever the module holds under its key at that moment."""
+    """A Keras weight whose value is whatever a module holds under its key at that moment."""
 
     @classmethod
     def adopt(cls, variable: keras.Variable, parameters: torch.nn.ParameterDict) -> None:
-        """Turn a plain weight into one of these, in place, since its maker keeps a reference."""
+        """Turn a plain weight into this class, in place, since its maker keeps a reference."""
+        if "_value" not in vars(variable):
+            raise NotImplementedError(
+                f"Keras {keras.__version__} keeps a weight's value where this package cannot share "
+                "it with PyTorch. Install Keras 3.16, or do without `learnable=True`."
+            )
         if vars(variable)["_value"] is None:  # made in a stateless scope, and not yet initialised
             return
         key = variable.name
@@ -54,19 +58,36 @@ class PointParts(keras.Variable):
     def __init__(self, constellation: Constellation) -> None:
         self._constellation, self._followed = weakref.ref(constellation), None
         self._points = constellation.points
-        parts = known(torch.view_as_real(self._points))
-        super().__init__(parts, dtype=parts.dtype.name, name="points")
-        self._value.requires_grad_()  # also if the points are frozen for now
+        # It takes a gradient also if the points are frozen for now.
+        self._parts = parts = torch.nn.Parameter(torch.view_as_real(self._points.data))
+        with keras.device(str(parts.device)):  # Keras's own choice may be Apple's GPU
+            super().__init__(parts, dtype=str(parts.dtype).removeprefix("torch."), name="points")
         self.follow()
-        _watch_optimizers()
+
+    @property
+    def value(self) -> Tensor:
+        """The real parameter, which from now on no optimizer steps beside the complex one.
+
+        Only through this property do the parts reach a Keras model's parameters, and so an
+        optimizer.
+        """
+        step_once(self)
+        return super().value
+
+    def views(self) -> tuple[Tensor, Tensor]:
+        """The complex parameter and the real one."""
+        return self._points, self._parts
 
     def follow(self) -> None:
-        """The user may have given the constellation another parameter, or other memory."""
+        """Share the memory and the gradient of the constellation's present parameter.
+
+        The user may have given the constellation another parameter, or other memory.
+        """
         constellation = self._constellation()
         if constellation is None or not isinstance(constellation.points, torch.nn.Parameter):
             return
         self._points = points = constellation.points
-        self._value.data = torch.view_as_real(points.data)
+        self._parts.data = torch.view_as_real(points.data)
         if points.requires_grad and points is not self._followed:
             self._followed = points
             points.register_hook(self._receive)
@@ -81,14 +102,10 @@ class PointParts(keras.Variable):
 
     @torch.utils.hooks.unserializable_hook
     def _receive(self, gradient: Tensor) -> None:
-        if self._value.requires_grad:
-            parts, so_far = torch.view_as_real(gradient.resolve_conj()), self._value.grad
-            self._value.grad = parts.clone() if so_far is None else so_far + parts
-
-    def give_way(self, stepped: set[int]) -> None:
-        """Of the parameters with these ids, only the complex one must move the points."""
-        if {id(self._points), id(self._value)} <= stepped:
-            self._value.grad = None
+        """Add a gradient of the complex parameter to that of the real one."""
+        if self._parts.requires_grad:
+            parts, so_far = torch.view_as_real(gradient.resolve_conj()), self._parts.grad
+            self._parts.grad = parts.clone() if so_far is None else so_far + parts
 
     @property
     def trainable(self) -> bool:
@@ -97,7 +114,7 @@ class PointParts(keras.Variable):
     @trainable.setter
     def trainable(self, value: bool) -> None:
         self._trainable: bool = bool(value)
-        self._value.requires_grad_(bool(value))
+        self._parts.requires_grad_(bool(value))
 
 
 _of_points: weakref.WeakKeyDictionary[Constellation, PointParts] = weakref.WeakKeyDictionary()
@@ -108,32 +125,3 @@ def points_weight(constellation: Constellation) -> keras.Variable:
         _of_points[constellation] = PointParts(constellation)
     _of_points[constellation].follow()
     return _of_points[constellation]
-
-
-@functools.cache
-def _watch_optimizers() -> None:
-    """A subclassed Keras model has the points twice among its parameters: complex, and as parts."""
-
-    def before_step(optimizer: torch.optim.Optimizer, args: Any, kwargs: Any) -> Any:
-        def give_way() -> None:
-            stepped = {id(x) for group in optimizer.param_groups for x in group["params"]}
-            for weight in list(_of_points.values()):
-                weight.give_way(stepped)
-
-        give_way()
-        closure = kwargs.get("closure") or next(iter(args[1:]), None)
-        if closure is None:
-            return None
-
-        def once() -> Any:
-            loss = closure()
-            give_way()
-            return loss
-
-        return (
-            (args, kwargs | {"closure": once})
-            if "closure" in kwargs
-            else ((args[0], once, *args[2:]), kwargs)
-        )
-
-    register_optimizer_step_pre_hook(torch.compiler.disable(before_step))

@@ -12,10 +12,10 @@ from ...utils.numerics import (
     RESTART_BOUND,
     UNSOLVED_RESIDUAL,
 )
-from ..algebra import GENERAL, HERMITIAN, adjoint, times_adjoint
-from ..channel import Channel, even
+from ..algebra.dense import GENERAL, HERMITIAN, adjoint, even, times_adjoint
+from ..common.linear import Scalars, Work, no_state
 from ..job import fields
-from ..lanes import (
+from ..simd.lanes import (
     Lanes,
     abs2,
     anywhere,
@@ -28,8 +28,8 @@ from ..lanes import (
     where,
     zero,
 )
-from ..linear import Scalars, Work, no_state
-from ..output import status_of
+from ..stages.channel import Channel
+from ..stages.output import status_of
 
 SETTINGS = fields(integers="max_iter")
 
@@ -43,7 +43,9 @@ reserve = no_state
 def find_filter(
     job: Any, settings: Any, state: int, channel: Channel, work: Work, scalars: Scalars
 ) -> tuple[Lanes, Lanes]:
-    n, size, a, x, product = job.n, even(job.n), work.a, work.filter, work.spare
+    """Fill X by doubling. Returns the single steps that it stands for, and each lane's status."""
+    n, size, a, x, product = job.n, even(job.n), work.a, work.filter, work.scratch_1
+    correction, x_adjoint = work.scratch_2, work.scratch_3  # X·A·X and Xᴴ
     lowest, threshold = scalars.lowest, scalars.threshold
     spread2 = zero(lowest)
     for i in range(n):
@@ -74,9 +76,8 @@ def find_filter(
             residual_norm2 += row
         proven = maximum(proven, 1 - sqrt(residual_norm2))
         bound_too_high = (assumed > CYCLE_END) & (residual_norm2 > UNSOLVED_RESIDUAL)
-        assumed = where(
-            bound_too_high, minimum(maximum(job.rounding * trace, RESTART_BOUND), assumed), assumed
-        )
+        safe = maximum(job.rounding * trace, RESTART_BOUND)
+        assumed = where(bound_too_high, minimum(safe, assumed), assumed)
         assumed = minimum(maximum(assumed, proven), 1)
         gap = 1 - proven
         gain = 2 / (1 + (2 - assumed) * assumed)
@@ -84,15 +85,15 @@ def find_filter(
         if k == 0:
             for i in range(size):
                 for j in range(size):
-                    work.other[i, j] = product[i, j] * start
+                    correction[i, j] = product[i, j] * start
         elif k <= _HERMITIAN_DOUBLINGS:
-            times_adjoint(work.other, product, x, size, size, HERMITIAN)
+            times_adjoint(correction, product, x, size, size, HERMITIAN)
         else:
-            adjoint(work.third, x, size)
-            times_adjoint(work.other, product, work.third, size, size, GENERAL)
+            adjoint(x_adjoint, x, size)
+            times_adjoint(correction, product, x_adjoint, size, size, GENERAL)
         for i in range(size):
             for j in range(size):
-                x[i, j] = where(running, (x[i, j] + x[i, j] - work.other[i, j]) * gain, x[i, j])
+                x[i, j] = where(running, (x[i, j] + x[i, j] - correction[i, j]) * gain, x[i, j])
         assumed, proven = gain * (2 - assumed) * assumed, gain * (2 - proven) * proven
         steps = where(running, 2 * steps, steps)
         running &= abs2(abs2(gap)) > threshold

@@ -2,28 +2,32 @@
 
 from typing import Any
 
-from .. import messages, mixture
-from ..channel import Channel, even
+from ..algebra.dense import even
+from ..common import messages, mixture
+from ..common.messages import Messages, limit_site
 from ..job import fields
-from ..lanes import Lanes, abs2, imag, maximum, minimum, real, routine, zero
-from ..memory import Arena
-from ..messages import Messages, Step, site_power
-from ..output import Output
-from ..prior import Prior
+from ..simd.lanes import Lanes, abs2, imag, maximum, minimum, real, routine, zero
+from ..simd.memory import Arena
+from ..stages.channel import Channel
+from ..stages.output import Output
+from ..stages.prior import Prior
 
-SETTINGS = messages.SETTINGS | fields(reals="least_damping extra_damping fade least_variance")
+SETTINGS = messages.SETTINGS | fields(
+    reals="least_damping extra_damping fade least_variance least_variance_share"
+)
 
 
 @routine
-def reserve(job: Any, settings: Any, arena: Arena, one: Lanes) -> tuple[Step, Messages]:
-    return messages.reserve(job, arena, one, 2)
+def reserve(job: Any, settings: Any, arena: Arena, one: Lanes) -> Messages:
+    return messages.reserve(job, arena, one, 1)
 
 
 @routine
 def prepare(
-    job: Any, settings: Any, own: tuple[Step, Messages], channel: Channel, prior: Prior, out: Output
+    job: Any, settings: Any, state: Messages, channel: Channel, prior: Prior, out: Output
 ) -> None:
-    gram = own[0].gram
+    """Fill the linear step's matrix with the real form of G."""
+    gram = state.step.gram
     for i in range(even(job.n)):
         for j in range(even(job.n)):
             entry = channel.gram[i, j]
@@ -34,31 +38,39 @@ def prepare(
 
 @routine
 def _update_sites(
-    job: Any, settings: Any, channel: Channel, state: Messages, widest: Lanes
+    job: Any, settings: Any, channel: Channel, state: Messages, noise: Lanes, widening: Lanes
 ) -> None:
+    """Move each site towards the posterior over the cavity.
+
+    The old sites were too narrow by the factor `widening`, by which σ² has just been raised.
+    """
     for d in range(2 * job.n):
-        posterior = 1 / maximum(state.variance[d], settings.least_variance)
-        cavity = 1 / abs2(state.last.deviation[d])
-        growth = (posterior - cavity) * state.site_variance[d]
+        tau, old = abs2(state.last.deviation[d]), state.site_variance[d]
+        old = maximum(old, minimum(old * widening, 1))
+        least = minimum(tau * settings.least_variance_share, settings.least_variance)
+        posterior, cavity = 1 / maximum(state.variance[d], least), 1 / tau
+        growth = (posterior - cavity) * old
         share = settings.least_damping + settings.extra_damping / maximum(growth, 1)
         share = share * minimum(maximum(growth * (1 / settings.fade), 0), 1)
-        kept = (1 - share) / state.site_variance[d]
+        kept = (1 - share) / old
         variance = 1 / (kept + share * (posterior - cavity))
         pull = state.last.mean[d] * posterior - state.last.r[d] * cavity
         state.site_mean[d] = (kept * state.site_mean[d] + share * pull) * variance
-        state.site_variance[d] = minimum(variance, widest / site_power(job, channel, d))
+        state.site_variance[d] = limit_site(job, channel, d, variance, noise)
 
 
 @routine
 def detect(
-    job: Any, settings: Any, own: tuple[Step, Messages], channel: Channel, prior: Prior, out: Output
+    job: Any, settings: Any, state: Messages, channel: Channel, prior: Prior, out: Output
 ) -> None:
-    step, state = own
+    """Run the iterations on one vector in each lane, and fill `out`."""
     noise = messages.begin(job, channel, prior, state, False)
     total = zero(noise.safe)
     for k in range(settings.steps):
-        residual = messages.sites_residual(job, channel, step, state)
-        evidence = messages.iterate(job, settings, channel, prior, step, state, noise, residual)
-        total = mixture.add(job, state.first, state.mixed, state.last, k, total, evidence)
-        _update_sites(job, settings, channel, state, noise.widest)
-    mixture.finish(job, settings, channel, state.first, state.mixed, state.last, state.change, out)
+        messages.find_residual(job, channel, state)
+        before = noise.used
+        noise, evidence = messages.iterate(job, settings, channel, prior, state, noise)
+        total = mixture.add(job, state, k, total, evidence)
+        widening = noise.used / (before if k else noise.used)
+        _update_sites(job, settings, channel, state, noise.used, widening)
+    mixture.finish(job, settings, channel, state, out)

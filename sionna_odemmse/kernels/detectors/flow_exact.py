@@ -2,14 +2,14 @@
 
 from typing import Any
 
-from .. import flow, modes
-from ..channel import Channel
+from ..common import flow, modes
+from ..common.linear import Scalars, Work
+from ..common.modes import Modes
 from ..job import fields
-from ..lanes import Lanes, routine, signed_exp, zero
-from ..linear import Scalars, Work
-from ..memory import Arena
-from ..modes import Modes
-from ..output import status_of
+from ..simd.lanes import Lanes, maximum, routine, signed_exp, zero
+from ..simd.memory import Arena
+from ..stages.channel import Channel
+from ..stages.output import status_of
 
 SETTINGS = flow.SETTINGS | fields(arrays="response")
 
@@ -23,16 +23,17 @@ def reserve(job: Any, settings: Any, arena: Arena, one: Lanes) -> tuple[Modes]:
 def find_filter(
     job: Any, settings: Any, state: tuple[Modes], channel: Channel, work: Work, scalars: Scalars
 ) -> tuple[Lanes, Lanes]:
-    own, scale = state[0], channel.scale[0]
+    """Fill X with the flow's filter at the time t. Returns 0 iterations, and each lane's status."""
+    own, scale, metric = state[0], channel.scale[0], work.scratch_reals
     modes.decompose_gram(job, channel, work, own, settings.definite)
     values, t = own.spectrum.values, flow.scaled_time(settings.t, scale)
-    eta = flow.safe_eta(job, channel, values, scalars.eta)
+    modes.uncertainty(job, channel, own.spectrum, own.state)
     for k in range(job.n):
-        exponent = (values[k] + eta) * t
-        x = t * flow.mean_response(job, exponent, settings.response, own.spare)
+        exponent = (values[k] + maximum(scalars.eta, own.state[k])) * t
+        x = t * flow.mean_response(job, exponent, settings.response, own.scratch)
         if settings.from_matched_filter:
             x += scale * signed_exp(-exponent - settings.transient)
         own.state[k], own.residual[k] = x, 1 - (values[k] + scalars.eta) * x
-        work.pivots[k] = 1 / (channel.power[k] + work.loading[k])
-    modes.function_of(job, work.filter, work.spare, own.spectrum.vectors, own.state)
-    return zero(t), status_of(modes.solved(job, work, own, scalars.threshold, work.pivots))
+        metric[k] = 1 / (channel.power[k] + work.loading[k])
+    modes.function_of(job, work.filter, work.scratch_1, own.spectrum.vectors, own.state)
+    return zero(t), status_of(modes.solved(job, work, own, scalars.threshold, metric))

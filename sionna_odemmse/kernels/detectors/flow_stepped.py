@@ -1,36 +1,18 @@
 """Euler's method or RK4 on the flow's modes, as in `solvers.flow_stepped`."""
 
-import math
 from typing import Any
 
-from .. import flow, modes, schedule
-from ..channel import Channel
-from ..job import REFUSED, fields
-from ..lanes import (
-    Lanes,
-    abs2,
-    anywhere,
-    ceil,
-    filled,
-    maximum,
-    routine,
-    where,
-    zero,
-)
-from ..linear import Scalars, Work
-from ..memory import Arena, Grid
-from ..modes import Modes
-from ..output import status_of
-from ..schedule import Decay
+from ..common import modes, schedule, stepping
+from ..common.linear import Scalars, Work
+from ..common.modes import Modes
+from ..common.schedule import Decay
+from ..job import REFUSED
+from ..simd.lanes import Lanes, abs2, anywhere, routine, where, zero
+from ..simd.memory import Arena, Grid
+from ..stages.channel import Channel
+from ..stages.output import status_of
 
-# With a `step_size`, or if the flow settles, `steps` is their number or limit, and the last one is
-# `last_share` of the others. Else there are between `least_steps` and `steps` for each channel.
-# `stable` and `settling` are products of step and eigenvalue.
-SETTINGS = (
-    flow.SETTINGS
-    | schedule.SETTINGS
-    | fields(integers="rk4 steps least_steps", reals="step_size last_share stable settling")
-)
+SETTINGS = stepping.SETTINGS
 
 
 @routine
@@ -40,7 +22,7 @@ def reserve(job: Any, settings: Any, arena: Arena, one: Lanes) -> tuple[Modes, D
 
 @routine
 def _step(job: Any, rk4: int, own: Modes, eta: Lanes, h: Lanes, early: Lanes, late: Lanes) -> None:
-    """`early` and `late` are what the schedule leaves of a state in each half of the step."""
+    """Take one step of the length h on every mode."""
     values, state = own.spectrum.values, own.state
     if not rk4:
         for k in range(job.n):
@@ -59,63 +41,41 @@ def _step(job: Any, rk4: int, own: Modes, eta: Lanes, h: Lanes, early: Lanes, la
 
 @routine
 def _unsolved(job: Any, wanted: Grid, own: Modes, scalars: Scalars, h: Lanes) -> Lanes:
-    """A residual counts as none if a step would round it to nothing."""
-    rounding, unsolved = abs2(2 * job.epsilon / (h + 1e-18)), zero(h) > 1
+    """The lanes in which a wanted column of the filter is still above the threshold.
+
+    A residual counts as none if a step would round it to nothing.
+    """
+    rounding, squares, unsolved = abs2(2 * job.epsilon / (h + 1e-18)), own.scratch, zero(h) > 1
     for k in range(job.n):
         x = own.state[k]
-        own.spare[k] = abs2(1 - (own.spectrum.values[k] + scalars.eta) * x) - rounding * x * x
+        squares[k] = abs2(1 - (own.spectrum.values[k] + scalars.eta) * x) - rounding * x * x
     for j in range(job.n):
-        residual = modes.diagonal_entry(job, own.spectrum.vectors, own.spare, j)
+        residual = modes.diagonal_entry(job, own.spectrum.vectors, squares, j)
         unsolved |= residual * wanted[j] > scalars.threshold
         if not anywhere(~unsolved):
             break
     return unsolved
 
 
+_run = stepping.stepper(_step, _unsolved)
+
+
 @routine
 def find_filter(
     job: Any, settings: Any, state: Any, channel: Channel, work: Work, scalars: Scalars
 ) -> tuple[Lanes, Lanes]:
+    """Fill X by stepping the flow on each mode. Returns the steps, and each lane's status."""
     (own, decay), scale, eta = state, channel.scale[0], scalars.eta
     modes.decompose_gram(job, channel, work, own, settings.definite)
     values = own.spectrum.values
-
-    # The step is span/divisor. `schedule` needs the two apart, for their digits.
     centre, _, radius = modes.moments_and_radius(job, values)
-    fastest, steps = (centre + radius + eta + job.negligible) * scale, filled(eta, settings.steps)
-    if settings.step_size:
-        span, divisor = settings.step_size, filled(eta, 1)
-        largest = (modes.extremes(job, values)[1] + eta) * scale
-        refused = largest * span > settings.stable * (1 + 8 * job.epsilon)
-    elif settings.settles:
-        span, divisor, refused = settings.settling, fastest, steps < 0
-    else:
-        span, divisor = settings.t, maximum(ceil(fastest * settings.t), settings.least_steps)
-        steps, refused = divisor, ~(divisor <= settings.steps)
-        if not settings.t:
-            steps = zero(eta)
-    h = scale * span / divisor
-
+    refused = modes.extremes(job, values)[1] + eta > stepping.largest_rate(job, settings, scale)
     for k in range(job.n):
         own.state[k] = scale * settings.from_matched_filter
-    running, taken, early, late = ~refused, zero(eta), filled(eta, 1), filled(eta, 1)
-    for k in range(settings.steps + 1):
-        if settings.settles:
-            running &= _unsolved(job, work.wanted, own, scalars, h)
-        moving = running & (taken < steps)
-        if not anywhere(moving):
-            break
-        if settings.knots:
-            row = 2 * (k % schedule.STEPS)
-            if row == 0:
-                schedule.fill_factors(settings, decay, span, where(moving, divisor, math.nan), k)
-            early = where(moving, decay.factors[row], 1)
-            late = where(moving, decay.factors[row + 1], 1)
-        share = settings.last_share if k == settings.steps - 1 else 1.0
-        _step(job, settings.rk4, own, eta, where(moving, h * share, 0), early, late)
-        taken += where(moving, 1, 0)
-
-    modes.function_of(job, work.filter, work.spare, own.spectrum.vectors, own.state)
+    taken, running, refused = _run(
+        job, settings, own, decay, work, scalars, scale, centre + radius + eta, refused
+    )
+    modes.function_of(job, work.filter, work.scratch_1, own.spectrum.vectors, own.state)
     converged = ~running
     if not settings.settles:
         for k in range(job.n):

@@ -7,10 +7,10 @@ takes a number of matrix products that grows only with the logarithm of its leng
 
 from typing import Any
 
-from ..algebra import GENERAL, HERMITIAN, adjoint, copy, substitute, tile, times_adjoint
-from ..channel import Channel, even
+from ..algebra.dense import GENERAL, HERMITIAN, adjoint, copy, even, substitute, tile, times_adjoint
+from ..common.linear import Scalars, Work
 from ..job import fields
-from ..lanes import (
+from ..simd.lanes import (
     Lanes,
     abs2,
     add_times_conj,
@@ -24,9 +24,9 @@ from ..lanes import (
     where,
     zero,
 )
-from ..linear import Scalars, Work
-from ..memory import Arena, Grid, take
-from ..output import status_of
+from ..simd.memory import Arena, Grid, take
+from ..stages.channel import Channel
+from ..stages.output import status_of
 
 # `steps` is their number, or their limit if the detector settles.
 SETTINGS = fields(integers="steps symmetric", reals="omega")
@@ -36,17 +36,18 @@ _MIN_DOUBLED = 12  # fewer sweeps than this cost less one by one
 
 @routine
 def reserve(job: Any, settings: Any, arena: Arena, one: Lanes) -> tuple[Grid, Grid]:
-    """For the Jacobi start, while `Work` holds S and T."""
+    """Take the memory for the Jacobi start, which is needed while `Work` holds S and T."""
     size, z = even(job.n), compose(one, one)
     return take(arena, size, size, z), take(arena, size, size, z)
 
 
 @routine
 def _sweep(job: Any, omega: float, work: Work, running: Lanes) -> None:
-    size, a, x, r = even(job.n), work.a, work.filter, work.spare
-    lag = filled(work.pivots[0], 1 / omega - 1)
+    """Take one forward sweep on the filter and its residual."""
+    size, a, x, r = even(job.n), work.a, work.filter, work.scratch_1
+    omegas, lag = work.scratch_reals, filled(work.weights[0], 1 / omega - 1)
     for i in range(0, size, 2):
-        substitute(r, i, a, work.pivots, 0, size)
+        substitute(r, i, a, omegas, 0, size)
         for j in range(0, size, 2):  # r holds the change of x, and becomes the new residual
             s00, s01, s10, s11 = tile(r, i, a, j, j + 2, size)
             for row, left, right in ((i, s00, s01), (i + 1, s10, s11)):
@@ -59,6 +60,7 @@ def _sweep(job: Any, omega: float, work: Work, running: Lanes) -> None:
 
 @routine
 def _reverse(a: Grid, size: int) -> None:
+    """Reverse the order of a matrix's rows and of its columns."""
     for i in range(size // 2):
         for j in range(size):
             a[i, j], a[size - 1 - i, size - 1 - j] = a[size - 1 - i, size - 1 - j], a[i, j]
@@ -66,17 +68,20 @@ def _reverse(a: Grid, size: int) -> None:
 
 @routine
 def _step(job: Any, settings: Any, work: Work, running: Lanes) -> None:
-    """A backward sweep is a forward one with the streams in reverse order."""
+    """Take a forward sweep, and a backward one if the method is symmetric.
+
+    A backward sweep is a forward one with the streams in reverse order.
+    """
     for _ in range(1 + settings.symmetric):
         _sweep(job, settings.omega, work, running)
         if settings.symmetric:
-            for matrix in (work.a, work.filter, work.spare):
+            for matrix in (work.a, work.filter, work.scratch_1):
                 _reverse(matrix, even(job.n))
 
 
 @routine
 def _jacobi_start(job: Any, work: Work, x: Grid, r: Grid) -> None:
-    """x = 2I − A, and r = (I − A)²."""
+    """Fill x with the Jacobi start 2I − A, and r with its residual (I − A)²."""
     size = even(job.n)
     copy(x, work.a, size)
     for i in range(size):
@@ -91,24 +96,26 @@ def _jacobi_start(job: Any, work: Work, x: Grid, r: Grid) -> None:
 @routine
 def _append(job: Any, work: Work, x: Grid, r: Grid) -> None:
     """Apply to (x, r) the sweeps whose S and T are in `work`, and leave the result there."""
-    size, spare = even(job.n), work.third
-    adjoint(spare, work.filter, size)
-    times_adjoint(work.other, r, spare, size, size, GENERAL)
+    size, s, t = even(job.n), work.filter, work.scratch_1
+    product, factor = work.scratch_2, work.scratch_3
+    adjoint(factor, s, size)
+    times_adjoint(product, r, factor, size, size, GENERAL)
     for i in range(size):
         for j in range(size):
-            work.filter[i, j] = x[i, j] + work.other[i, j]
-    adjoint(spare, work.spare, size)
-    times_adjoint(work.other, r, spare, size, size, GENERAL)
-    copy(work.spare, work.other, size)
+            s[i, j] = x[i, j] + product[i, j]
+    adjoint(factor, t, size)
+    times_adjoint(product, r, factor, size, size, GENERAL)
+    copy(t, product, size)
 
 
 @routine
 def _unsolved(job: Any, work: Work, threshold: Lanes) -> Lanes:
-    worst = zero(threshold)
+    """The lanes in which a column of the filter has a residual above the threshold."""
+    worst, r = zero(threshold), work.scratch_1
     for i in range(job.n):
         row = zero(threshold)
         for j in range(job.n):
-            row += abs2(work.spare[i, j])
+            row += abs2(r[i, j])
         worst = maximum(worst, row)
     return worst > threshold
 
@@ -117,10 +124,11 @@ def _unsolved(job: Any, work: Work, threshold: Lanes) -> Lanes:
 def find_filter(
     job: Any, settings: Any, state: Any, channel: Channel, work: Work, scalars: Scalars
 ) -> tuple[Lanes, Lanes]:
-    size, x, r = even(job.n), work.filter, work.spare
+    """Fill X by sweeps. Returns their number, and each lane's status."""
+    size, x, r, omegas = even(job.n), work.filter, work.scratch_1, work.scratch_reals
     running, taken, doublings = all_true(scalars.eta), zero(scalars.eta), 0
     for i in range(size):
-        work.pivots[i] = settings.omega
+        omegas[i] = settings.omega
     if settings.settles or settings.steps < _MIN_DOUBLED:
         _jacobi_start(job, work, x, r)
     else:

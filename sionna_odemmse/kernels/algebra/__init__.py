@@ -1,0 +1,1 @@
+"""Dense linear algebra on lanes: products, Cholesky's method and eigendecompositions."""

@@ -1,0 +1,99 @@
+"""The launch of a job on NumPy arrays, in as many threads as are worth starting."""
+
+import functools
+import os
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+
+from ..job import COMMON, Job
+from .plan import Plan, plan_for
+
+_MIN_SECONDS = 4e-4  # of work, for which it is worth waking another thread
+
+
+def run(job: Job, threads: Callable[[], int], *inputs: np.ndarray) -> list[np.ndarray]:
+    """Detect y [..., m] on h [..., m, n]. The noise is a complex covariance or a real variance.
+
+    `threads()` is the most that it may use. Returns the LLRs, the logits, or x_hat and no_eff
+    stacked, and each sample's report.
+    """
+    plan = plan_for(job, tuple((x.shape, x.dtype) for x in inputs))
+    result, report = (np.empty(*kind) for kind in plan.outputs)
+    if plan.program is not None:
+        _launch(job, plan, threads, inputs, result=result, report=report)
+    if job.in_double and inputs[0].dtype == np.complex64:
+        with np.errstate(over="ignore"):
+            return [x.astype("F" if x.dtype.kind == "c" else "f") for x in (result, report)]
+    return [result, report]
+
+
+def pull_back(job: Job, threads: Callable[[], int], *arrays: np.ndarray) -> list[np.ndarray]:
+    """The gradients that a job wants, from its inputs and, last, the gradient of its result.
+
+    A sample that has no result adds nothing to any of them.
+    """
+    *inputs, up = arrays
+    plan = plan_for(job, tuple((x.shape, x.dtype) for x in inputs))
+    shape, dtype = plan.outputs[0]
+    if up.shape != shape:
+        raise ValueError(f"The result has the shape {shape}, but its gradient has {up.shape}.")
+    if plan.program is None:
+        return [np.zeros_like(inputs[job.inputs.index(x)]) for x in job.wanted]
+    rows = {f"{name}_gradient": x.empty_rows() for name, x in plan.sums.items()}
+    _launch(job, plan, threads, inputs, result=np.ascontiguousarray(up, dtype), **rows)
+    found = {name: x.of(rows[f"{name}_gradient"]) for name, x in plan.sums.items()}
+    found.update(zip(plan.weights, found.get("weights", ()), strict=False))
+    return [found[x] for x in job.wanted]
+
+
+def _launch(
+    job: Job, plan: Plan, threads: Callable[[], int], inputs: Sequence[np.ndarray], **more: Any
+) -> None:
+    """Run the program on the inputs, and on `more` arrays by their names in the records."""
+    arrays = dict(zip(job.inputs, map(np.ascontiguousarray, inputs, plan.dtypes), strict=True))
+    arrays.update(more, no_eff=more["result"][-1], counter=np.zeros(1, np.int64))
+    common, settings = plan.records[0].copy(), plan.records[1].copy()
+    for name, array in arrays.items():
+        (common if name in COMMON else settings)[name] = array.ctypes.data
+    program: Any = plan.program
+    spent = []
+
+    def work(*_: object) -> None:
+        began = time.perf_counter()
+        program(common, settings, np.zeros(plan.workspace, np.int64))
+        spent.append(time.perf_counter() - began)
+
+    useful = min(plan.groups, plan.seconds / _MIN_SECONDS + 1)
+    _in_threads(work, (arrays, plan), int(min(useful, threads())) if useful >= 2 else 1)
+    plan.seconds = sum(spent)
+
+
+@functools.cache
+def _helpers() -> ThreadPoolExecutor:
+    """The pool of the threads that work beside the caller's."""
+    return ThreadPoolExecutor(os.cpu_count(), "sionna_odemmse")
+
+
+if hasattr(os, "register_at_fork"):  # a child inherits the pool, but none of its threads
+    os.register_at_fork(after_in_child=_helpers.cache_clear)
+
+
+def _in_threads(work: Callable[[object], None], memory: object, threads: int) -> None:
+    """Run `work` in this many threads, of which the caller's is one.
+
+    Each thread holds on to the `memory`, which must outlive it also after Ctrl-C.
+    """
+    try:
+        helpers = [_helpers().submit(work, memory) for _ in range(threads - 1)]
+    except RuntimeError:  # Python is shutting down, or may start no more threads
+        _helpers().shutdown()
+        _helpers.cache_clear()
+        helpers = []
+    work(memory)
+    for helper in helpers:
+        if not helper.cancel():
+            helper.result()

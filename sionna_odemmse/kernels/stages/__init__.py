@@ -1,0 +1,1 @@
+"""The kernel's one loop, in `program`, and its stages before and after a detector."""

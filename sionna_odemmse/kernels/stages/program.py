@@ -1,0 +1,98 @@
+"""The kernel's one loop: it reads a group of channels, hands it to a detector, and writes."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..algebra.dense import even
+from ..simd.lanes import BYTES, all_true, anywhere, compose, is_finite
+from ..simd.memory import address_of, grid_at, lanes_of, take, width
+from ..simd.processor import FLUSH_TO_ZERO, claim, swap_float_mode
+from . import channel, output, precision, prior
+from . import noise as noises
+
+# (job, settings, workspace) → 0 when done, the bytes that a workspace must have if this one is too
+# small, or WRONG_WIDTH. The first two are arrays of one record, and the last is zeros.
+Program = Callable[[np.ndarray, np.ndarray, np.ndarray], int]
+WRONG_WIDTH = -1  # the samples were assigned to another number of lanes than the code has
+
+
+def source(detector: Any, single: bool) -> Program:
+    """The Python function that `launching.compiler` compiles for one detector and precision."""
+    backward = detector.BACKWARD  # a constant, so that Numba compiles only one of its branches
+
+    def program(job_array: Any, settings_array: Any, workspace: Any) -> int:
+        if single:
+            scalar: Any = np.float32(1)
+        else:
+            scalar = np.float64(1)
+        job, settings = job_array[0], settings_array[0]
+        one = lanes_of(scalar)  # 1 in every lane, which tells a `reserve` the type of its entries
+        # The workspace begins with the aligned address of its free part, and the bytes in use.
+        arena = grid_at(workspace.ctypes.data, 0, 0)
+        arena[0], arena[1] = (address_of(arena, 2) + BYTES - 1) // BYTES * BYTES, 0
+        noise, channels = noises.reserve(job, arena, one), channel.reserve(job, arena, one)
+        n = even(job.n)
+        scratch = take(arena, 0 if detector.LINEAR else n, n, compose(one, one))
+        pivots = take(arena, 1, n, one)
+        priors, out = prior.reserve(job, arena, one), output.reserve(job, arena, one)
+        state = detector.reserve(job, settings, arena, one)
+        lanes = width(out.buffer)
+        if lanes != job.lanes:
+            return WRONG_WIDTH
+        if arena[1] + 2 * BYTES > workspace.nbytes:
+            return arena[1] + 2 * BYTES
+
+        mode = swap_float_mode(FLUSH_TO_ZERO)
+        centred = job.prior != 0 and detector.LINEAR
+        variance, last_noise = one, grid_at(0, 0, 0)
+        while True:
+            # The threads take turns at a counter, and each claims a few groups at a time.
+            first = claim(job.counter, job.groups_per_claim)
+            if first >= job.groups:
+                break
+            for group in range(first, min(first + job.groups_per_claim, job.groups)):
+                offset = channels.offsets[0] = 8 * lanes * group  # in bytes, in a table of int64
+                which = grid_at(job.noise_of + offset, 0, 0)
+                changed = address_of(last_noise, 0) == 0
+                for lane in range(lanes):
+                    changed = changed or which[lane] != last_noise[lane]
+                if changed:  # a covariance that all samples share is factorised only once
+                    variance, last_noise = noises.read(job, noise, which, scalar), which
+                channel.read_rows(job, noise, channels, grid_at(job.h_of + offset, 0, 0))
+                valid = all_true(one)
+                if job.prior or not detector.LINEAR:
+                    valid = prior.read(job, priors, grid_at(job.prior_of + offset, 0, 0))
+                if centred:
+                    prior.centre(job, priors, channels)
+                if anywhere(noise.limited[0] > 0):
+                    noises.limit_quiet_antennas(job, noise, channels.rows, variance)
+                valid &= channel.normal_equations(job, channels, variance)
+                if not detector.LINEAR:
+                    channels.reference[0] = precision.reference_power(
+                        job, channels, channels.noise[0], scratch, pivots
+                    )
+                imprecise = precision.spoils_a_stream(job, channels, priors.deviation, centred)
+                imprecise |= noise.singular[0] > 0
+                detector.prepare(job, settings, state, channels, priors, out)
+
+                for vector in range(job.vectors):
+                    offset = channels.offsets[1] = 8 * lanes * (group * job.vectors + vector)
+                    which = grid_at(job.y_of + offset, 0, 0)
+                    channel.read_vector(job, noise, channels, which, centred)
+                    finite = valid & is_finite(channels.energy[0])
+                    if backward:
+                        detector.pull_vector(
+                            job, settings, state, noise, channels, priors, out, finite
+                        )
+                    else:
+                        detector.detect(job, settings, state, channels, priors, out)
+                        which = grid_at(job.out_of + offset, 0, 0)
+                        output.write(job, out, priors, which, finite, imprecise, variance)
+                if backward:
+                    detector.pull_channel(job, settings, state, noise, channels, variance)
+        swap_float_mode(mode)
+        return 0
+
+    return program

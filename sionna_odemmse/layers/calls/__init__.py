@@ -1,0 +1,1 @@
+"""How a call runs: its plan, the choice of a path, and the stages around a method."""

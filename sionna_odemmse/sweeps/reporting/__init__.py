@@ -1,0 +1,1 @@
+"""What a sweep has found, as rows, summaries, tables and plots."""

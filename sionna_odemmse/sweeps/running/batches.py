@@ -1,0 +1,168 @@
+"""Simulates the batches of a sweep. The same class serves local runs and cluster workers."""
+
+import contextlib
+import importlib.metadata
+import math
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+import keras
+import numpy as np
+import sionna
+
+from ... import __version__
+from ...backend import ops
+from ...layers.interface.constellations import make_constellation
+from ...layers.legacy import as_in_version_0_2
+from ...links import fading
+from ...links.chain import Chain, Decisions, Frames
+from ...utils.files import one_line
+from ..setup.study import Study
+from ..storage.counts import Outcome, counted
+from ..storage.record import Batch, Probe
+from .detector_runner import DetectorRunner
+
+# Sionna has one random generator for the whole process.
+_GENERATOR = threading.Lock()
+_PROBE_INDEX, _PROBE_SIZE = 2**32 - 1, 64
+
+
+def versions() -> dict[str, str]:
+    found = {module.__name__: module.__version__ for module in (sionna, ops.FRAMEWORK, keras, np)}
+    return {"sionna_odemmse": __version__, **found, "scipy": importlib.metadata.version("scipy")}
+
+
+@contextlib.contextmanager
+def _naming_in_errors(label: str, source: Any) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        if isinstance(source, str):  # whose messages name it already
+            raise
+        raise ValueError(f"`detectors`: in {one_line(label)!r}, {error}") from error
+
+
+def _gist(error: Exception) -> str:
+    """An error's type and cause in one line.
+
+    Keras and TensorFlow put a traceback before the cause, and the arguments after it.
+    """
+    text = str(error).split("Arguments received by")[0].split("\t [[")[0].strip()
+    return f"{type(error).__name__}: {one_line(text.rpartition(chr(10))[2])[:200]}"
+
+
+def _excerpt(arrays: list[np.ndarray]) -> list[float]:
+    """A few entries from all over each array. A value that JSON cannot hold is 0."""
+    rng, found = np.random.RandomState(0), []
+    for array in arrays:
+        picked = np.ravel(array)[rng.randint(array.size, size=_PROBE_SIZE)].real
+        found += [float(f"{x:.6g}") if np.isfinite(x) else 0.0 for x in picked]
+    return found
+
+
+class Simulator:
+    def __init__(self, study: Study) -> None:
+        self._settings = settings = study.settings
+        n, m, precision = settings.num_streams, settings.num_rx_ant, settings.precision
+        points = make_constellation(
+            settings.constellation_type, settings.bits_per_symbol, None, precision
+        )
+        draw = fading.build(settings.model, n, m, study.channels, None, precision)
+        shared = settings.csi_error, settings.code, settings.passes, precision
+        self._chain = Chain(
+            points, n, m, draw, *shared, lambda x: ops.traced(x, True), settings.stream_bits
+        )
+        self._named = list(zip(settings.labels, study.detectors, strict=True))
+        early = study.began_with.startswith(("0.1.", "0.2."))
+        self._as_begun = as_in_version_0_2 if early else contextlib.nullcontext
+        self._runners = []
+        for label, source in self._named:
+            with _naming_in_errors(label, source), self._as_begun():
+                self._runners.append(DetectorRunner(source, settings, points))
+
+    def _send(self, ebno_db: float, index: int) -> tuple[Frames, np.ndarray]:
+        """The frames of a point's batch number `index`, and the seed of the detectors' own draws.
+
+        Both depend on `ebno_db`, `index` and the sweep's seed alone.
+        """
+        point = int(np.float64(ebno_db).view(np.uint64))
+        seeds = np.random.SeedSequence(self._settings.seed, spawn_key=(point, index))
+        for_channel, for_detector = seeds.generate_state(6, np.uint64).view(np.int64).reshape(2, 3)
+        with ops.seeded(for_channel):
+            frames = self._chain.send(self._settings.batch_size, ops.constant(ebno_db, ops.float64))
+        return frames, for_detector
+
+    def _receive(self, runner: DetectorRunner, frames: Frames, seed: np.ndarray) -> Decisions | str:
+        """A detector's decisions on these frames, or the error that it raised."""
+        runner.seconds, runner.reports = 0.0, []
+        try:
+            with ops.seeded(seed), self._as_begun():
+                return self._chain.receive(runner.detector, frames, runner)
+        except (ImportError, MemoryError, OSError):
+            raise  # the machine's faults, after which the sweep can be resumed
+        except Exception as error:
+            if ops.is_out_of_memory(error):
+                raise MemoryError(_gist(error)) from error
+            runner.reports = []
+            return _gist(error)
+
+    def probe(self, ebno_db: float) -> Probe:
+        """Run one extra batch, and return an excerpt of its samples and outputs.
+
+        This also compiles the detectors, which their times must not include. A detector that fails
+        even on Gaussian channels is wrongly set up, and its error is raised.
+        """
+        with _GENERATOR:
+            frames, seed = self._send(ebno_db, _PROBE_INDEX)
+            for named, runner in zip(self._named, self._runners, strict=True):
+                if isinstance(self._receive(runner, frames, seed), str):
+                    with ops.seeded(seed), _naming_in_errors(*named), self._as_begun():
+                        h = ops.complex_normal(ops.dims(frames.h), 1.0, self._settings.precision)
+                        self._chain.receive(runner.detector, frames._replace(h=h), runner)
+            samples = _excerpt([ops.to_numpy(frames.y), ops.to_numpy(frames.h)])
+            return Probe(ebno_db, samples, [_excerpt(x.output) for x in self._runners])
+
+    def run(self, ebno_db: float, start: int, stop: int) -> Batch:
+        """The counts of a point's frames from `start` to `stop`, which lie in one batch."""
+        size = self._settings.batch_size
+        kept, found = slice(start % size, start % size + stop - start), list[Outcome]()
+        failures = {}
+        with _GENERATOR:
+            frames, seed = self._send(ebno_db, start // size)
+            for label, runner in zip(self._settings.labels, self._runners, strict=True):
+                decided = self._receive(runner, frames, seed)
+                if isinstance(decided, str):
+                    failures[label] = decided
+                    decided = Decisions(frames.bits, frames.symbols, np.zeros(size, bool))
+                found.append(self._outcome(runner, frames, decided))
+        return Batch(
+            tuple(counted(x, found[0], kept, self._settings.frames_per_drop) for x in found),
+            failures,
+        )
+
+    def _outcome(self, runner: DetectorRunner, frames: Frames, decided: Decisions) -> Outcome:
+        unconverged, unstable, imprecise = self._flags(runner)
+        bits, symbols = (
+            ops.to_numpy(a) != ops.to_numpy(b) for a, b in zip(frames[:2], decided[:2], strict=True)
+        )
+        # Neither NaN nor an unstable circuit may ever look good.
+        nan = ~ops.to_numpy(decided.valid) & ~unstable.any(1)
+        lost = nan | unstable.any(1)
+        bits[lost], symbols[lost] = True, True
+        errors = np.stack([bits.sum((1, 2)), symbols.sum((1, 2)), bits.any(2).sum(1)])
+        return Outcome(errors, nan, unconverged, unstable, imprecise, runner.seconds)
+
+    def _flags(self, runner: DetectorRunner) -> tuple[np.ndarray, ...]:
+        """The masks [frames, uses] of unconverged, unstable and imprecise vectors.
+
+        Without a report, they have no uses.
+        """
+        shape = self._settings.batch_size, self._settings.vectors_per_frame
+        reports = [x for x in runner.reports if math.prod(x.converged.shape) == math.prod(shape)]
+        if not reports:
+            return (np.zeros((shape[0], 0), bool),) * 3
+        unstable = np.any([ops.to_numpy(x.iterations) < 0 for x in reports], 0)
+        imprecise = np.any([ops.to_numpy(x.imprecise) for x in reports], 0)
+        unconverged = ~ops.to_numpy(reports[-1].converged)
+        return unconverged.reshape(shape), unstable.reshape(shape), imprecise.reshape(shape)

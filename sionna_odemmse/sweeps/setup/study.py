@@ -1,0 +1,197 @@
+"""A sweep's settings, with what they only describe: the user's own detectors and channels."""
+
+import dataclasses
+import hashlib
+import inspect
+import io
+import json
+import os
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ... import __version__
+from ...links import models, zeros
+from ...utils.files import one_line
+from . import detectors as texts
+from .settings import Settings
+
+_OWN = "<"  # how the description of anything but detector text begins
+_DEPTH = 4  # of closures and attributes that are searched for weights
+_WITHOUT_EFFECT = ("name", "trainable", "config_version")  # on a layer's output
+# Where these are left open, a stored sweep keeps the values that it began with.
+_SAMPLING = ("batch_size", "skip_zeros", "frames_per_drop")
+
+
+class ModelFile(NamedTuple):
+    """A .keras file's content, which can travel to a cluster."""
+
+    name: str
+    content: bytes
+
+
+class Study(NamedTuple):
+    settings: Settings
+    detectors: tuple[Any, ...]  # text, a `ModelFile` or a callable
+    channels: np.ndarray | None
+    left_open: tuple[str, ...]  # of the settings that decide the samples
+    without_path: zeros.Zeros | None
+    began_with: str = __version__  # the package's version, whose detectors a sweep keeps
+
+    @classmethod
+    def of(cls, detectors: Any, **options: Any) -> "Study":
+        given = _labelled(detectors)
+        sources = tuple(map(_source, given.values()))
+        described = dict(zip(given, map(_description, sources), strict=True))
+        options["channel"], data = models.split(options.get("channel"))
+        if data is not None:
+            options |= _sizes(data, options.get("num_streams"), options.get("num_rx_ant"))
+        left_open = tuple(name for name in _SAMPLING if options.get(name) is None)
+        plain = all(label == text for label, text in described.items())
+        settings = Settings(tuple(described) if plain else described, **options)
+        n, m = settings.num_streams, settings.num_rx_ant
+        without_path = zeros.count(data, n)
+        skip = zeros.skipped(options.get("skip_zeros"), without_path)
+        settings = dataclasses.replace(settings, skip_zeros=skip)
+        if data is not None:
+            models.check_fit(data, n, m)
+        for text in settings.descriptions:
+            texts.check_fit(text, n, m, settings.stream_bits or settings.bits_per_symbol)
+        return cls(settings, sources, data, left_open, without_path)
+
+    def continuing(self, stored: Settings, version: str) -> "Study":
+        """This study with the sampling of a stored sweep, which `version` of the package began."""
+        kept = {name: getattr(stored, name) for name in (*_SAMPLING, "max_frames")}
+        return self._replace(
+            settings=dataclasses.replace(self.settings, **kept), began_with=version
+        )
+
+
+def _sizes(data: np.ndarray, streams: int | None, antennas: int | None) -> dict[str, Any]:
+    _, m, n = data.shape
+    if streams is None and n > m:
+        raise ValueError(
+            f"`channel` has {n} streams for {m} antennas. Say with `num_streams` how many each "
+            "frame draws, or check the order of the axes."
+        )
+    return {
+        "num_streams": n if streams is None else streams,
+        "num_rx_ant": m if antennas is None else antennas,
+    }
+
+
+def _labelled(detectors: Any) -> dict[str, Any]:
+    if isinstance(detectors, Mapping):
+        pairs = list(detectors.items())
+    else:
+        many = np.iterable(detectors) and not isinstance(detectors, str) and not callable(detectors)
+        pairs = [_pair(x) for x in (detectors if many else [detectors])]
+    labels = [one_line(label) if isinstance(label, str) else "" for label, _ in pairs]
+    if not all(labels):
+        raise TypeError(f"`detectors` must have text as labels, but got {[x for x, _ in pairs]}.")
+    if not labels or len(set(labels)) < len(labels):
+        raise ValueError(f"`detectors` must name each detector once, but got {labels}.")
+    return dict(pairs)
+
+
+def _pair(item: Any) -> tuple[str, Any]:
+    if not isinstance(item, str | os.PathLike):
+        raise TypeError(
+            f'`detectors` must hold text such as "rkcd:num_iter=8", but got {item!r}. Give any '
+            'other detector a label: {"LMMSE": "lmmse", "mine": detector}.'
+        )
+    text = os.fspath(item)
+    if _is_file(text) and Path(text).expanduser().exists():
+        return Path(text).stem, text
+    label, equals, rest = text.partition("=")
+    if equals and ":" not in label:
+        return label, rest
+    return Path(text).stem if _is_file(text) else text, text
+
+
+def _is_file(text: str) -> bool:
+    return text.lower().endswith(".keras")
+
+
+def _source(item: Any) -> Any:
+    if isinstance(item, os.PathLike) or (isinstance(item, str) and _is_file(item)):
+        path = Path(item).expanduser()
+        if not zipfile.is_zipfile(path):
+            cause = "is no intact .keras file" if path.exists() else "does not exist"
+            raise ValueError(f"`detectors`: {path} {cause}.")
+        return ModelFile(path.name, path.read_bytes())
+    if isinstance(item, str):
+        if item.startswith(_OWN):
+            raise ValueError(f"`detectors`: {item} only describes a detector. Pass that itself.")
+        texts.parse(item)
+    elif not callable(item) or isinstance(item, type):
+        raise TypeError(
+            "`detectors` must map each label to text, a layer instance or a callable (y, h, s), "
+            f"but got {item!r}."
+        )
+    return item
+
+
+def _description(source: Any) -> str:
+    """The text that stands for a detector in the stored settings.
+
+    It changes with a detector's weights. A change of its code shows in the record's probe.
+    """
+    if isinstance(source, str):
+        return source
+    digest, kind = hashlib.sha256(), type(source).__name__
+    if isinstance(source, ModelFile):
+        for array in _stored_weights(source):
+            digest.update(array.tobytes())
+    else:
+        if type(source).__module__.startswith("sionna_odemmse"):
+            config = {k: v for k, v in source.get_config().items() if k not in _WITHOUT_EFFECT}
+            digest.update(json.dumps(config, sort_keys=True, default=str).encode())
+        for weight in _weights(source, _DEPTH):
+            digest.update(weight.tobytes())
+    return f"{_OWN}{kind} {digest.hexdigest()[:16]}>"
+
+
+def _stored_weights(file: ModelFile) -> list[np.ndarray]:
+    import h5py
+
+    found: list[np.ndarray] = []
+
+    def visit(name: str, item: Any) -> None:
+        if isinstance(item, h5py.Dataset) and not name.startswith("optimizer"):
+            found.append(np.asarray(item[()]))
+
+    try:
+        with zipfile.ZipFile(io.BytesIO(file.content)) as archive:
+            weights = io.BytesIO(archive.read("model.weights.h5"))
+        with h5py.File(weights) as store:
+            store.visititems(visit)
+    except (KeyError, OSError, zipfile.BadZipFile) as error:
+        raise ValueError(f"`detectors`: {file.name} is no intact .keras file ({error}).") from error
+    return found
+
+
+def _weights(item: Any, depth: int) -> list[np.ndarray]:
+    """The variables of a layer, or of those that a function or an object holds."""
+    from ...backend import ops
+
+    if (own := ops.variable_values(item)) is not None:
+        return own
+    if depth == 0 or isinstance(item, type | type(os)):
+        return []
+    if isinstance(item, list | tuple | dict):
+        held = list(item.values() if isinstance(item, dict) else item)
+    elif hasattr(item, "__code__") and hasattr(item, "__globals__"):
+        found = inspect.getclosurevars(item)
+        held = [*found.nonlocals.values(), *found.globals.values(), getattr(item, "__self__", None)]
+    elif hasattr(item, "python_function"):
+        held = [item.python_function]
+    else:
+        held = [
+            *getattr(item, "__dict__", {}).values(),
+            *(getattr(item, x, None) for x in ("func", "keywords")),
+        ]
+    return [weight for x in held for weight in _weights(x, depth - 1)]

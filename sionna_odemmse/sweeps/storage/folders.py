@@ -1,0 +1,135 @@
+"""A sweep's folder: finding it, and deciding whether its counts may be added to."""
+
+import contextlib
+import dataclasses
+from pathlib import Path
+
+import numpy as np
+
+from ...utils.files import one_line
+from ..setup import detectors
+from ..setup.settings import Settings
+from ..setup.study import Study
+from . import record
+from .record import FILE_NAME, Probe, Record
+
+CSV_NAME = "sweep.csv"
+_SAME = 0.02  # of a probe's numbers: well above a solver's tolerance and another CPU's rounding
+
+
+def plot_name(plot_format: str) -> str:
+    return f"sweep.{plot_format}"
+
+
+def _differences(stored: Settings, study: Study) -> list[str]:
+    was, wanted = stored.binding(), study.settings.binding()
+    wanted |= {name: was[name] for name in study.left_open}
+    if wanted["batch_size"] == min(was["batch_size"], study.settings.max_frames):
+        wanted["batch_size"] = was["batch_size"]
+    found = []
+    if stored.labels == study.settings.labels:
+        pairs = zip(was.pop("detectors"), wanted["detectors"], strict=True)
+        found = [
+            f"the weights or settings of {one_line(old[0])!r} were {old[1]}, not {new[1]}"
+            for old, new in pairs
+            if old != new
+        ]
+    else:
+        was["detectors"], wanted["detectors"] = stored.labels, study.settings.labels
+    return found + [f"`{x}` was {was[x]}, not {wanted[x]}" for x in was if was[x] != wanted[x]]
+
+
+def default_folder(study: Study, parent: Path) -> Path:
+    """The folder for these settings, or else that of a sweep which they only extend."""
+    settings = study.settings
+    own = parent / settings.folder_name()
+    if own.exists():
+        return own
+    # Up to format 3, a name did not depend on the release of a 3GPP model.
+    earlier = parent / settings.folder_name(without="spec_version")
+    with contextlib.suppress(ValueError, OSError):
+        if record.load(earlier).settings.spec_version == settings.spec_version:
+            return earlier
+    for file in sorted(parent.glob(f"{own.name[:-8]}*/{FILE_NAME}")):
+        with contextlib.suppress(ValueError, OSError):
+            stored = record.load(file).settings
+            within = set(stored.ebno_db) <= set(settings.ebno_db)
+            within &= stored.target_errors <= settings.target_errors
+            within &= stored.max_frames <= settings.max_frames
+            if within and not _differences(stored, study):
+                return file.parent
+    return own
+
+
+def saved(study: Study, folder: Path | None, plot_format: str) -> Record | None:
+    """The folder's record, extended to the points and targets that are wanted now."""
+    if folder is None:
+        return None
+    if folder.exists() and not folder.is_dir():
+        raise ValueError(f"`out` must be a folder, but {folder} is a file.")
+    if not (folder / FILE_NAME).exists():
+        for name in (CSV_NAME, plot_name(plot_format)):
+            if (folder / name).exists():
+                raise ValueError(f"{folder} holds a {name} of another run. Choose another `out`.")
+        return None
+    found, wanted = record.load(folder), study.settings
+    if changed := _differences(found.settings, study):
+        raise ValueError(
+            f"{folder} holds a sweep with other settings ({'; '.join(changed)}). Choose another "
+            "`out`."
+        )
+    found.without_path = study.without_path
+    counted = max(point[0].all_frames for point in found.points.values())
+    found.settings = dataclasses.replace(
+        found.settings,
+        ebno_db=found.settings.ebno_db + wanted.ebno_db,
+        target_errors=wanted.target_errors,
+        max_frames=max(wanted.max_frames, counted, found.settings.batch_size),
+    )
+    return found
+
+
+def _alike(old: list[float], new: list[float]) -> bool:
+    """Whether two excerpts of probes agree.
+
+    A few numbers may differ, where an iteration or a decision was on the edge.
+    """
+    if len(old) != len(new):
+        return False
+    margin = _SAME * (np.abs(old) + 0.1 * np.median(np.abs(old)))
+    return bool(np.mean(np.abs(np.subtract(old, new)) > margin) <= 0.1)
+
+
+def _changes(found: Record, versions: dict[str, str], probe: Probe) -> list[str]:
+    settings, began = found.settings, found.versions[0].get("sionna", "")
+    if began.split(".")[0] != versions["sionna"].split(".")[0]:
+        return [f"Sionna {began} draws other random samples than Sionna {versions['sionna']}"]
+    if found.probe is None:
+        # The first format had no probe. Since then, only OAMP without weights has been redefined.
+        same = [
+            detectors.name_of(text) != "oamp" or detectors.parse(text)[1].get("learnable", False)
+            for text in settings.descriptions
+        ]
+    elif not _alike(found.probe.samples, probe.samples):
+        return ["the random samples have changed"]
+    else:
+        same = list(map(_alike, found.probe.outputs, probe.outputs))
+    labels = (
+        one_line(label) for label, kept in zip(settings.labels, same, strict=True) if not kept
+    )
+    return [f"the detector {label!r} has changed" for label in labels]
+
+
+def check_resumable(
+    found: Record, versions: dict[str, str], probe: Probe, folder: Path | None
+) -> None:
+    """Let this installation add to the record, if it simulates the same thing."""
+    if changes := _changes(found, versions, probe):
+        others = [f"{x} {v}" for x, v in found.versions[-1].items() if v != versions.get(x)]
+        raise ValueError(
+            f"The sweep in {folder} cannot go on, because {' and '.join(changes)}. Go back to "
+            f"{', '.join(others) or 'what it began with'}, or choose another `out`."
+        )
+    found.probe = found.probe or probe
+    if versions not in found.versions:
+        found.versions.append(versions)

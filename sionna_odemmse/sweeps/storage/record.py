@@ -1,0 +1,185 @@
+"""A sweep's progress, and its file format."""
+
+import dataclasses
+import json
+import os
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ...links import models, releases
+from ...links.zeros import Zeros
+from ..setup.settings import ADDED, Settings
+from .counts import UNITS, Counts
+
+# A release that changes the layout raises this number, and migrates every earlier one on loading.
+FORMAT_VERSION = 4
+FORMAT_NAME = "sionna_odemmse.sweep"
+FILE_NAME = "sweep.json"
+
+Point = tuple[Counts, ...]  # of the first frames of one Eb/N0 value, for each detector
+
+
+class Batch(NamedTuple):
+    counts: Point
+    failures: dict[str, str]  # the error of each detector that raised one, by its label
+
+
+class Probe(NamedTuple):
+    """A few numbers from one extra batch, which show whether anything has changed since."""
+
+    ebno_db: float
+    samples: list[float]
+    outputs: list[list[float]]  # for each detector
+
+
+@dataclasses.dataclass
+class Record:
+    settings: Settings
+    versions: list[dict[str, str]]  # of the packages, for each set of them that added counts
+    probe: Probe | None  # the first format has none
+    points: dict[float, Point] = dataclasses.field(default_factory=dict)
+    without_path: Zeros | None = None  # in the user's own channels
+    failures: dict[str, str] = dataclasses.field(default_factory=dict)  # the first of each detector
+
+    def at(self, ebno_db: float) -> Point:
+        return self.points.get(ebno_db, (Counts(),) * len(self.settings.detectors))
+
+    def errors(self, counts: Counts) -> int:
+        """The number of wrong blocks, as they count towards the target.
+
+        Where frames share drops, this is the number of independent errors that would give a rate
+        as precise. It is at most the number of drops with errors.
+        """
+        if self.settings.frames_per_drop == 1 or not counts.block_errors:
+            return counts.block_errors
+        return counts.block_errors**2 // counts.block_squares
+
+    def finished(self, point: Point) -> bool:
+        return point[0].all_frames >= self.settings.max_frames or all(
+            self.errors(each) >= self.settings.target_errors for each in point
+        )
+
+    def next_point(self) -> float | None:
+        """The first Eb/N0 that needs more batches, or None.
+
+        After a point without any error, the rest are skipped.
+        """
+        for ebno_db in self.settings.ebno_db:
+            if not self.finished(self.at(ebno_db)):
+                return float(ebno_db)
+            if not any(each.block_errors for each in self.at(ebno_db)):
+                break
+        return None
+
+    def as_bytes(self) -> bytes:
+        content = {
+            "format": FORMAT_NAME,
+            "format_version": FORMAT_VERSION,
+            "versions": self.versions[0],
+            "later_versions": self.versions[1:],
+            "settings": self.settings.as_dict(),
+            "points": [
+                {"ebno_db": ebno_db, "counts": [each._asdict() for each in self.at(ebno_db)]}
+                for ebno_db in self.settings.ebno_db
+            ],
+            "probe": self.probe and self.probe._asdict(),
+            "without_path": self.without_path and self.without_path._asdict(),
+            "failures": self.failures,
+        }
+        return json.dumps(content, indent=1).encode() + b"\n"
+
+
+def load(path: str | os.PathLike[str]) -> Record:
+    file = Path(path).expanduser()
+    file = file / FILE_NAME if file.is_dir() else file
+    if not file.is_file():
+        raise FileNotFoundError(f"`path` must be a sweep's folder or file, but {file} is missing.")
+    try:
+        content = json.loads(file.read_bytes())
+        if content["format"] != FORMAT_NAME:
+            raise ValueError(f"its format is {content['format']!r}")
+        if content["format_version"] <= FORMAT_VERSION:
+            return _from_content(_migrated(content))
+    except (ValueError, TypeError, KeyError) as error:
+        raise ValueError(
+            f"{file} is not an intact {FILE_NAME} ({type(error).__name__}: {error}). Restore it, "
+            "or run the sweep again into another folder."
+        ) from error
+    raise ValueError(
+        f"{file} has format {content['format_version']}, but this sionna_odemmse reads formats up "
+        f"to {FORMAT_VERSION}. Upgrade the package."
+    )
+
+
+def _migrated(content: dict[str, Any]) -> dict[str, Any]:
+    version = content["format_version"]
+    before = {name: value for name, (since, value) in ADDED.items() if since > version}
+    content = content | {"settings": content["settings"] | before}
+    for step in (_from_format_1, _from_format_2, _from_format_3)[version - 1 :]:
+        content = step(content)
+    return content
+
+
+def _from_format_1(content: dict[str, Any]) -> dict[str, Any]:
+    stored, points = content["settings"], []
+    for point in content["points"]:
+        frames = min(point["batches"] * stored["batch_size"], stored["max_frames"])
+        if any(each["frames"] + each["nan_frames"] != frames for each in point["counts"]):
+            raise ValueError("its counts do not match its settings")
+        later = dict.fromkeys(Counts._fields[Counts._fields.index("paired") :], 0)
+        points.append(point | {"counts": [later | each for each in point["counts"]]})
+    return content | {"points": points, "later_versions": [], "probe": None}
+
+
+def _from_format_2(content: dict[str, Any]) -> dict[str, Any]:
+    """Migrate content of format 2, which left frames with NaN out of the errors.
+
+    Their share of the covariances is not known.
+    """
+    sizes = _settings(content).units_per_frame
+    for counts in (each for point in content["points"] for each in point["counts"]):
+        for unit in UNITS:
+            counts[f"{unit}_errors"] += counts["nan_frames"] * sizes[unit]
+            counts[f"{unit}_squares"] += counts["nan_frames"] * sizes[unit] ** 2
+    return content | {"without_path": None, "failures": {}}
+
+
+def _from_format_3(content: dict[str, Any]) -> dict[str, Any]:
+    """Migrate content of format 3, which lacks the release of a 3GPP model.
+
+    The model had the default release of the Sionna that began the sweep.
+    """
+    if content["settings"]["channel"] in models.STANDARD:
+        content["settings"]["spec_version"] = releases.default(content["versions"]["sionna"])
+    for counts in (each for point in content["points"] for each in point["counts"]):
+        counts["imprecise"] = 0
+    return content
+
+
+def _settings(content: dict[str, Any]) -> Settings:
+    return Settings(**{x.name: content["settings"][x.name] for x in dataclasses.fields(Settings)})
+
+
+def _from_content(content: dict[str, Any]) -> Record:
+    stored, settings = content["settings"], _settings(content)
+    if any(stored[name] != value for name, value in settings.as_dict().items()):
+        raise ValueError("a setting has no value")
+    if tuple(point["ebno_db"] for point in content["points"]) != settings.ebno_db:
+        raise ValueError("its points are not those of its settings")
+    points = {
+        point["ebno_db"]: tuple(
+            Counts(*map(c.__getitem__, Counts._fields)) for c in point["counts"]
+        )
+        for point in content["points"]
+    }
+    for counts in points.values():
+        if len(counts) != len(settings.detectors) or not all(
+            each.all_frames == counts[0].all_frames <= settings.max_frames
+            and all(type(x) is int and x >= 0 for x in each)
+            for each in counts
+        ):
+            raise ValueError("its counts do not match its settings")
+    versions = [dict(x) for x in (content["versions"], *content["later_versions"])]
+    probe = content["probe"] and Probe(**content["probe"])
+    without_path = content["without_path"] and Zeros(**content["without_path"])
+    return Record(settings, versions, probe, points, without_path, dict(content["failures"]))
