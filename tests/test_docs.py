@@ -1,14 +1,17 @@
-"""The manual's examples run as they are printed, and its links lead somewhere."""
+"""The manual's examples run as printed, its links lead somewhere, and its reference is whole."""
 
 import re
 from pathlib import Path
 
 import pytest
 
+import sionna_odemmse
+
 from .line import TORCH
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+WITHOUT_EXAMPLES = ("benchmarks", "development", "reference", "upgrading")
 
 
 def pages(*without):
@@ -16,7 +19,7 @@ def pages(*without):
     return pytest.mark.parametrize("page", chosen, ids=lambda page: page.stem)
 
 
-@pages("development", *["sionna2"] * (not TORCH))
+@pages(*WITHOUT_EXAMPLES, *["sionna2"] * (not TORCH))
 def test_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     fence = "python" if TORCH else "(?:python|py)"  # `py` marks an example for TensorFlow alone
@@ -30,3 +33,9 @@ def test_examples(page, tmp_path, monkeypatch):
 def test_links(page):
     for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
         assert (page.parent / target).exists(), target
+
+
+def test_the_reference_has_every_public_name():
+    text = "".join(page.read_text("utf-8") for page in ROOT.glob("docs/reference/*.rst"))
+    names = re.findall(r"^\.\. auto(?:class|function|module):: (?:\w+\.)?(\w+)$", text, re.M)
+    assert sorted(names) == sorted(sionna_odemmse.__all__)
