@@ -173,7 +173,8 @@ def test_a_scheduler_that_fails_gets_one_line(kind, message, tmp_path, capsys, l
             assert running.result() == 1
     finally:
         for process in processes:
-            process.kill()
+            with process:  # An open pipe would warn later, in whichever test starts a process.
+                process.kill()
     *waiting, line = capsys.readouterr().err.splitlines()
     assert all("Waiting" in x for x in waiting)
     assert message in line
