@@ -31,14 +31,17 @@ def detection(result: equalize.Result) -> Detection:
 class LinearBase(Detector):
     """The base of the linear detectors. A subclass provides `_solver`, `_kernel` and `_job`."""
 
-    _needs_exact = False  # whether its soft output is exact, whatever `soft_output` says
-
     def __init__(
         self, *args: Any, eta: float | None, soft_output: SoftOutput, **kwargs: Any
     ) -> None:
         super().__init__(*args, **kwargs)
         self.eta = None if eta is None else checks.non_negative("eta", eta)
         self.soft_output = option("soft_output", soft_output, SoftOutput)
+
+    @property
+    def _needs_exact(self) -> bool:
+        """Whether the soft output is exact, whatever `soft_output` says."""
+        return False
 
     def _solver(self) -> LinearSolver:
         """The method on tensors, as it finds the raw estimate."""

@@ -76,8 +76,6 @@ class _FlowDetector(LinearBase):
         self.init = option("init", init, Init)
         self.analog_noise = checks.non_negative("analog_noise", analog_noise)
         self.circuit = None if circuit is None else circuits.checked(circuit)
-        self._needs_exact = not circuits.is_ideal(self.circuit)
-        self._draws = self.analog_noise > 0 or circuits.is_random(circuit)
         if self._saturates and checks.unequal(self._stream_bits):
             raise ValueError(
                 "`circuit` has a `saturation`, which is one limit for all streams, and so does not "
@@ -88,6 +86,14 @@ class _FlowDetector(LinearBase):
                 '`circuit` has saturation="constellation", so the layer needs '
                 "`num_bits_per_symbol` or `constellation`."
             )
+
+    @property
+    def _needs_exact(self) -> bool:
+        return not circuits.is_ideal(self.circuit)
+
+    @property
+    def _draws(self) -> bool:
+        return self.analog_noise > 0 or circuits.is_random(self.circuit)
 
     @property
     def _saturates(self) -> bool:

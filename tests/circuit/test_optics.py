@@ -293,6 +293,23 @@ def test_single_precision_keeps_a_weak_stream_beside_a_strong_one(path):
     np.testing.assert_allclose(np.asarray(found)[:, ::2], np.asarray(ideal)[:, ::2], 1e-2)
 
 
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("circuit", OpticalCircuit(0.02)),
+        ("circuit", Circuit(weight_error=0.01)),
+        ("analog_noise", 0.1),
+    ],
+)
+def test_random_errors_that_are_set_later_are_drawn_too(name, value, path):
+    later, found = make("ode"), []
+    setattr(later, name, value)
+    for layer in (later, make("ode", **{name: value})):
+        config.seed = 1
+        found.append(layer(*DATA.inputs))
+    np.testing.assert_array_equal(*found)
+
+
 def test_errors_are_seeded_and_drawn_once_for_each_channel():
     layer = make("ode", circuit=OpticalCircuit(0.02))
 

@@ -15,7 +15,10 @@ from .tensors import Tensor
 
 
 class Layer(keras.layers.Layer):
-    _draws = False  # whether it uses Sionna's random generator
+    @property
+    def _draws(self) -> bool:
+        """Whether the layer uses Sionna's random generator."""
+        return False
 
     def _place(self, device: str | None) -> None:
         """Settle the layer's device, before it makes any tensor."""
