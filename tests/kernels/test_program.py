@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -16,6 +17,7 @@ from sionna_odemmse.backend import ops
 from sionna_odemmse.kernels.job import Job
 from sionna_odemmse.kernels.launching import compiler, launch, plan
 from sionna_odemmse.kernels.simd import lanes
+from sionna_odemmse.kernels.stages import program
 
 from ..line import TORCH, tensorflow_only
 from ..table import LINEAR, SOLVERS, assert_close, in_mode, in_modes, make, portable, with_report
@@ -192,8 +194,10 @@ def test_code_for_another_number_of_lanes_is_never_run(monkeypatch):
     for module in (plan, compiler):
         monkeypatch.setattr(module, "BYTES", 96 - lanes.BYTES)
     assert compiler.fingerprint() != name
-    with pytest.raises(RuntimeError, match="compiled for another CPU"):
+    with pytest.raises(RuntimeError, match="compiled for another CPU") as refusal:
         layer(*inputs)
+    source = Path(program.__file__)  # beside which Numba keeps its cache
+    assert "/".join([*source.parts[-4:-1], "__pycache__"]) in str(refusal.value)
 
 
 def test_the_fingerprint_refuses_a_module_that_has_moved(monkeypatch):

@@ -142,7 +142,7 @@ def plan_for(job: Job, kinds: tuple[Kind, ...]) -> Plan:
     if size == WRONG_WIDTH:
         raise RuntimeError(
             "The kernel in Numba's cache was compiled for another CPU. Delete the files `*.nbi` in "
-            "sionna_odemmse/kernels/__pycache__ or NUMBA_CACHE_DIR."
+            "sionna_odemmse/kernels/stages/__pycache__ or NUMBA_CACHE_DIR."
         )
     return Plan(
         dtypes=wanted,
