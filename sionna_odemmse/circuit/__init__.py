@@ -168,6 +168,7 @@ class OpticalCircuit:
 
 
 AnyCircuit = Circuit | OpticalCircuit
+_IDEAL = Circuit()
 
 
 def checked(circuit: Any) -> AnyCircuit:
@@ -190,11 +191,11 @@ def effective(circuit: AnyCircuit | None) -> AnyCircuit:
         if is_random(circuit) or circuit.phase_bits or circuit.loss_db:
             return circuit
         return Circuit(input_bits=circuit.input_bits, output_bits=circuit.output_bits)
-    return Circuit() if circuit is None or circuit == Circuit(circuit.stores) else circuit
+    return _IDEAL if circuit is None or circuit == Circuit(circuit.stores) else circuit
 
 
 def is_ideal(circuit: AnyCircuit | None) -> bool:
-    return effective(circuit) == Circuit()
+    return effective(circuit) == _IDEAL
 
 
 def is_random(circuit: AnyCircuit | None) -> bool:
