@@ -91,7 +91,7 @@ class LinearHardware(_Hardware):
     ) -> tuple[Tensor, Quality]:
         """The state P·b̂ and its quality, after `noise` with its variance, and the converter."""
         stored = self._stored
-        others = 1 - ops.eye(columns.shape[-1], dtype=self._system.power.dtype)
+        others = ops.off_diagonal(columns.shape[-1], self._system.power.dtype)
         x = ops.matmul(self._system.matched, columns)
         response = ops.matmul(stored.signal, columns, transpose_a=True)
         spread = ops.matmul(stored.noise, columns, transpose_a=True) * ops.conj(columns)

@@ -11,6 +11,7 @@ from sionna.phy.mapping import Constellation
 
 from ..backend import ops
 from ..backend.ops import Tensor
+from ..layers.interface.arguments import BitsPerSymbol, ConstellationType
 from ..layers.interface.constellations import check_streams, make_constellation, stream_bits
 from ..utils import checks
 from . import coding, fading, models, releases, synonyms, zeros
@@ -111,9 +112,9 @@ class MIMOLink(Block):
         detector: Callable[..., Any],
         num_streams: int,
         num_rx_ant: int,
-        num_bits_per_symbol: int | Sequence[int] | None = None,
+        num_bits_per_symbol: BitsPerSymbol = None,
         *,
-        constellation_type: Literal["qam", "pam", "custom"] = "qam",
+        constellation_type: ConstellationType = "qam",
         constellation: Constellation | None = None,
         channel: models.Name | np.ndarray | None = None,
         tx_corr: float | None = None,

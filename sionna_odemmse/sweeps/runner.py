@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from tqdm import tqdm
 
-from ..links import models, releases, synonyms
+from ..links import coding, models, releases, synonyms
 from ..utils.checks import Precision
 from .reporting.results import SweepResult
 from .running import cluster
@@ -38,7 +38,7 @@ def sweep(
     tx_corr: float | None = None,
     rx_corr: float | None = None,
     coderate: float | None = None,
-    code_length: int = 1008,
+    code_length: int = coding.DEFAULT_LENGTH,
     ebno_db: ArrayLike | None = None,
     target_errors: int = 500,
     max_frames: int | None = None,
