@@ -23,7 +23,7 @@ from ..solvers.flow_exact import ExactFlow, Flow
 from ..solvers.flow_stepped import SteppedFlow
 from ..solvers.problem import for_vectors
 from ..utils import checks
-from ..utils.checks import Precision
+from ..utils.checks import Init, Precision
 from .calls import jobs, portable
 from .calls.dispatch import Inputs
 from .calls.plan import Plan
@@ -31,7 +31,6 @@ from .interface.arguments import (
     BitsPerSymbol,
     ConstellationType,
     DemappingMethod,
-    Init,
     Output,
     option,
 )

@@ -12,14 +12,13 @@ from ..solvers.doubling import Doubling
 from ..solvers.iterative import Iterative
 from ..solvers.rkcd import RKCD
 from ..utils import checks
-from ..utils.checks import Precision
+from ..utils.checks import Init, Precision
 from .calls import jobs
 from .calls.plan import Method
 from .interface.arguments import (
     BitsPerSymbol,
     ConstellationType,
     DemappingMethod,
-    Init,
     Output,
     option,
 )

@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 from .. import schedules
 from ..schedules import Schedule, quadrature
 from ..utils import checks
-from .modes import Init, Modes, ratio, start_gain
+from ..utils.checks import Init
+from .modes import Modes, ratio, start_gain
 
 _CHUNK = 4096  # eigenvalues in one quadrature, which bounds its memory
 

@@ -11,9 +11,10 @@ from scipy import optimize
 from .. import schedules
 from ..schedules import Schedule
 from ..utils import checks
+from ..utils.checks import Init
 from .continuous import Flow, at_times, mmse
 from .discrete import euler_mse, rkcd_mse
-from .modes import Init, Modes
+from .modes import Modes
 
 
 class Choice(NamedTuple):

@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..utils import checks
+from ..utils.checks import Init
 from .continuous import Flow
-from .modes import Init, Modes, checked_channel, ratio, start_gain
+from .modes import Modes, checked_channel, ratio, start_gain
 
 
 class _Cycle(NamedTuple):

@@ -1,15 +1,14 @@
 """A batch of channels as the eigenvalues of HᴴH, on which every formula works."""
 
-from typing import Literal, NamedTuple, get_args
+from typing import NamedTuple, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..utils import checks
 from ..utils.arrays import as_array
+from ..utils.checks import Init
 from ..utils.numerics import RESOLUTION
-
-Init = Literal["matched_filter", "zeros"]
 
 
 class Modes(NamedTuple):

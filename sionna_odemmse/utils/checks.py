@@ -11,6 +11,7 @@ import numpy as np
 from .arrays import as_array
 
 Precision = Literal["single", "double"]
+Init = Literal["matched_filter", "zeros"]
 
 
 def suggestion(word: Any, known: Iterable[Any]) -> str:

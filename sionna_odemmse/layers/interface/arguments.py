@@ -14,7 +14,6 @@ BitsPerSymbol = int | Sequence[int] | None
 Output = Literal["bit", "symbol", "equalized"]
 DemappingMethod = Literal["app", "maxlog"]
 ConstellationType = Literal["qam", "pam", "custom"]
-Init = Literal["zeros", "matched_filter"]
 
 FLOATS = {"single": "float32", "double": "float64"}
 _KERAS_ARGUMENTS = ("name", "trainable", "dtype", "activity_regularizer")
