@@ -16,10 +16,11 @@ from ..circuit import AnyCircuit, Bits, Circuit, Error, OpticalCircuit, can_be_u
 from ..core import exponential
 from ..schedules import Schedule, pieces
 from ..utils import checks, numpy_ops
+from ..utils.checks import Init
 from ..utils.numerics import RESOLUTION
 from .continuous import Flow, at_times
 from .loops import Loop, loops, rounding
-from .modes import Init, Modes, ratio
+from .modes import Modes, ratio
 
 _MOST_BITS = 24
 _LEAST_ERROR, _HALVINGS = 1e-7, 11  # which find an error to 1 %
