@@ -36,7 +36,7 @@ _WITHOUT_FRAMEWORK = [
     "test_selection.py",
     "theory/test_formulas.py",
 ]
-_TORCH = [f"backend/test_{x}.py" for x in ("torch", "operator", "hope")]
+_TORCH = [f"backend/test_{x}.py" for x in ("torch", "operator", "hope", "second_device", "threads")]
 collect_ignore = [*_TENSORFLOW, *_WITHOUT_FRAMEWORK] if TORCH else _TORCH
 
 hypothesis.settings.register_profile(

@@ -2,6 +2,7 @@
 
 import ast
 import functools
+import graphlib
 import re
 import tomllib
 from pathlib import Path
@@ -92,6 +93,18 @@ def private_names(node):
     elif isinstance(node, ast.Call) and ast.unparse(node.func) == "getattr":
         names = [str(getattr(node.args[1], "value", ""))]
     return [x for x in names if x.startswith("_") and not x.endswith("__")]
+
+
+def test_the_imports_of_pytorchs_backend_form_no_circle():
+    """That includes what a file imports only when it is needed."""
+    files = {x.stem: parsed(x) for x in SOURCE.glob("backend/torch/*.py")}
+    needs = {
+        name: {x.module for x in own if isinstance(x, ast.ImportFrom) and x.level == 1}
+        | {str(x.value)[1:] for x in own if isinstance(x, ast.Constant)} & files.keys()
+        for name, own in files.items()
+    }
+    order = list(graphlib.TopologicalSorter(needs).static_order())
+    assert order.index("control") < order.index("replay") < order.index("operators")
 
 
 def test_the_tests_are_laid_out_like_the_package():

@@ -26,3 +26,4 @@ else:
     from .torch.layer import *  # noqa: F403
     from .torch.linalg import *  # noqa: F403
     from .torch.random import *  # noqa: F403
+    from .torch.recording import entry_point, recordable, uncompiled  # noqa: F401

@@ -10,10 +10,10 @@ from sionna.phy.channel import KroneckerModel, PerColumnModel, exp_corr_mat
 from sionna.phy.mimo import EPDetector, KBestDetector, LinearDetector
 from sionna.phy.utils import PlotBER, sim_ber
 
-from sionna_odemmse import MIMOLink
+from sionna_odemmse import Circuit, MIMOLink
 from sionna_odemmse.backend import ops
 
-from ..line import sim_mode
+from ..line import TORCH, sim_mode
 from ..table import assert_mean, make
 
 
@@ -121,3 +121,19 @@ def test_nan_is_never_a_decision():
 def test_a_link_that_cannot_work_is_refused(detector, options, message):
     with pytest.raises(ValueError, match=message):
         MIMOLink(make("rkcd", "bit", **{"bits": 2, **detector}), 2, 4, 2, **options)
+
+
+@pytest.mark.parametrize("options", [{"channel": "los"}, {"channel": "rician", "csi_error": 0.1}])
+def test_all_draws_come_from_sionnas_generator(options):
+    """CI also runs this under Sionna 2.0, whose own functions take other arguments."""
+    layer = make("ode", bits=2, t=1.0, analog_noise=0.1, circuit=Circuit(weight_error=0.01))
+    seen = []
+    link = MIMOLink(lambda *x: seen.append(layer(*x)) or seen[-1], 2, 8, 2, **options)
+    for other_seed in (1, 2):
+        config.seed = 0
+        if TORCH:
+            ops.FRAMEWORK.manual_seed(other_seed)
+        link(5, 10.0)
+    np.testing.assert_array_equal(seen[0], seen[1])
+    link(5, 10.0)
+    assert not np.array_equal(seen[1][0], seen[2][0])

@@ -2,54 +2,23 @@
 
 import collections
 import contextlib
-import functools
 from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 import torch
 
-from .recording import named_inputs, not_recordable, recorder, refuse_recording
-from .tensors import DType, Tensor, arange, as_graph, fill, on
+from .tensors import DType, Tensor, arange, as_graph, fill
 
 T = TypeVar("T")
 
 outside_graph = contextlib.nullcontext
-uncompiled = functools.partial(
-    torch.compiler.disable,
-    reason=not_recordable("this call", "fullgraph=True or a strict export"),
-)
+# Whether this thread is within one of the operators, where no call is recorded.
+in_operator = ContextVar("in_operator", default=False)
 
 
 def is_eager() -> bool:
     return not as_graph.get()
-
-
-def entry_point(method: Callable[..., T]) -> Callable[..., T]:
-    """Decorate a layer's method to run on its device, and outside of `torch.compile`'s graph."""
-
-    @functools.wraps(method)
-    def run(self: Any, *args: Any, **kwargs: Any) -> T:
-        refuse_recording(type(self).__name__, args)
-        with on(self.device):
-            return method(self, *args, **kwargs)
-
-    return uncompiled(run)
-
-
-def recordable(method: Callable[..., T]) -> Callable[..., T]:
-    """Decorate a layer's `__call__` as an `entry_point` that a recording can hold as an operator.
-
-    Such a call passes Keras by, and reaches the layer's `forward` as that of any module does.
-    """
-    unrecorded = entry_point(method)
-
-    @functools.wraps(method)
-    def run(self: Any, *args: Any, **kwargs: Any) -> T:
-        if recorder() and self._description and named_inputs(args, kwargs):
-            return torch.nn.Module.__call__(self, *args, **kwargs)
-        return unrecorded(self, *args, **kwargs)
-
-    return run
 
 
 def traced(function: Callable[..., T], autograph: bool = False) -> Callable[..., T]:

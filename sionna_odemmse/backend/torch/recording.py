@@ -5,8 +5,9 @@ keep the result or the steps of the example input. So the call is recorded as on
 cannot be is refused. TorchDynamo traces all but `describe`, so this code must stay simple.
 """
 
+import functools
 import json
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import keras
@@ -14,7 +15,9 @@ import numpy as np
 import torch
 from torch.fx.experimental.proxy_tensor import get_proxy_mode
 
+from .control import T, in_operator
 from .operators import detect
+from .tensors import on
 
 _POSITIONAL = ("y", "h", "s", "prior")
 
@@ -30,12 +33,20 @@ def not_recordable(what: str, tool: str) -> str:
 
 
 def recorder() -> str | None:
-    """The name of the tool that is recording, if one is."""
-    if torch.compiler.is_compiling():
+    """The name of the tool that is recording in this thread, if one is.
+
+    `is_compiling`, `is_exporting` and an export's proxy mode hold for the whole process. A
+    recording in this thread also has a mode for PyTorch's functions, which are not shared.
+    """
+    if torch.compiler.is_dynamo_compiling():
         return "torch.export" if torch.compiler.is_exporting() else "torch.compile"
+    if in_operator.get():
+        return None
     if torch.jit.is_tracing():
         return "torch.jit.trace"
-    return None if get_proxy_mode() is None else "Tracing by torch.fx"
+    if not torch.overrides.has_torch_function((None,)) or get_proxy_mode() is None:
+        return None
+    return "torch.export" if torch.compiler.is_exporting() else "Tracing by torch.fx"
 
 
 def refuse_recording(what: str, arguments: Iterable[Any]) -> None:
@@ -44,6 +55,40 @@ def refuse_recording(what: str, arguments: Iterable[Any]) -> None:
     tool = "torch.fx.symbolic_trace" if symbolic else recorder()
     if tool not in (None, "torch.compile"):  # which breaks its graph, and runs the call as it is
         raise NotImplementedError(not_recordable(what, tool))
+
+
+uncompiled = functools.partial(
+    torch.compiler.disable,
+    reason=not_recordable("this call", "fullgraph=True or a strict export"),
+)
+
+
+def entry_point(method: Callable[..., T]) -> Callable[..., T]:
+    """Decorate a layer's method to run on its device, and outside of `torch.compile`'s graph."""
+
+    @functools.wraps(method)
+    def run(self: Any, *args: Any, **kwargs: Any) -> T:
+        refuse_recording(type(self).__name__, args)
+        with on(self.device):
+            return method(self, *args, **kwargs)
+
+    return uncompiled(run)
+
+
+def recordable(method: Callable[..., T]) -> Callable[..., T]:
+    """Decorate a layer's `__call__` as an `entry_point` that a recording can hold as an operator.
+
+    Such a call passes Keras by, and reaches the layer's `forward` as that of any module does.
+    """
+    unrecorded = entry_point(method)
+
+    @functools.wraps(method)
+    def run(self: Any, *args: Any, **kwargs: Any) -> T:
+        if recorder() and self._description and named_inputs(args, kwargs):
+            return torch.nn.Module.__call__(self, *args, **kwargs)
+        return unrecorded(self, *args, **kwargs)
+
+    return run
 
 
 def describe(layer: Any) -> str:

@@ -11,9 +11,9 @@ import keras
 import torch
 
 from ..registry import PACKAGE
-from .control import traced
+from .control import in_operator, traced
 from .gradients import has_tangent, pulled_back
-from .random import seeded
+from .random import drawing_from
 from .tensors import Tensor, known, on
 
 
@@ -25,13 +25,17 @@ def _as_outside() -> Iterator[None]:
     of lazily conjugated and negated tensors, which would give wrong numbers.
     """
     keys, restore = torch.DispatchKey, torch._C._SetExcludeDispatchKeyGuard
-    with (
-        torch.inference_mode(False),
-        torch.no_grad(),
-        restore(keys.Conjugate, False),
-        restore(keys.Negative, False),
-    ):
-        yield
+    token = in_operator.set(True)
+    try:
+        with (
+            torch.inference_mode(False),
+            torch.no_grad(),
+            restore(keys.Conjugate, False),
+            restore(keys.Negative, False),
+        ):
+            yield
+    finally:
+        in_operator.reset(token)
 
 
 @functools.lru_cache(maxsize=64)
@@ -49,8 +53,8 @@ def _call(description: str, precision: str, names: Sequence[str], *inputs: Tenso
     weights = {f"_torch_params.{name}": x for name, x in weights.items()}
     if "points" in given:
         layer.constellation.points = given.pop("points").view(-1)  # which is no parameter
-    draws = seeded(known(given.pop("seed"))) if "seed" in given else contextlib.nullcontext()
-    with on(device), draws:
+    seed = int(known(given.pop("seed"))[0]) if "seed" in given else None
+    with on(device), contextlib.nullcontext() if seed is None else drawing_from(seed):
         found = torch.func.functional_call(layer, weights, (), given | {"precision": precision})
     return list(found) if isinstance(found, tuple) else [found]
 
