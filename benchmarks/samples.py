@@ -67,6 +67,14 @@ def channels(
     return h * rng.permuted(gains, axis=1)[:, None, :]
 
 
+def with_condition(decibels: float, batch: int, n: int, m: int) -> np.ndarray:
+    """Channels of unit power, with modes in random directions that fall evenly by this much."""
+    rng = np.random.default_rng(1)
+    left, right = (np.linalg.qr(gaussian(rng, batch, size, n))[0] for size in (m, n))
+    h = left * 10 ** (-np.linspace(0, decibels, n) / 20) @ right
+    return h / np.sqrt(np.mean(np.abs(h) ** 2))
+
+
 def scenario(kind: str, batch: int, n: int, m: int, seed: int = 1) -> np.ndarray:
     """Channels by name. A number is the angle in degrees between two users in line of sight."""
     rng = np.random.default_rng(seed)

@@ -117,6 +117,18 @@ def tensors_as_arrays(request, monkeypatch):
         read_tensors_as_arrays(monkeypatch)
 
 
+@pytest.fixture(autouse=True)
+def one_precision(request, monkeypatch):
+    from sionna_odemmse.backend import ops
+
+    def in_eager_mode_only(*arguments):
+        return both(*arguments) if ops.is_eager() else arguments[-1]()
+
+    both = ops.rarely_instead
+    if selection.traces_one_precision(request.node):
+        monkeypatch.setattr(ops, "rarely_instead", in_eager_mode_only)
+
+
 @pytest.fixture(params=["kernel", "portable"])
 def path(request, monkeypatch):
     monkeypatch.setenv("SIONNA_ODEMMSE_KERNEL", str(int(request.param == "kernel")))

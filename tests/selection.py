@@ -111,6 +111,11 @@ ENOUGH = {
     "layers/test_priors.py::test_gradients_reach_the_prior_*": layers("ode", "oamp"),
     "layers/test_priors.py::test_in_ofdm_detector_with_prior": layers("ode"),
     "layers/test_priors.py::test_the_other_methods_*": layers("ode", "list"),
+    "layers/test_rounding.py::test_a_small_eta_*": {"eta": [0.0], "precision": ["double"]},
+    "layers/test_rounding.py::test_a_trajectory_*": {"mode": ["graph"]},
+    "layers/test_rounding.py::test_the_gradients_*": {"case": ["ode"], "kind": Without("80 dB up")},
+    "layers/test_rounding.py::test_the_second_launch_*": {"options": [{}]},
+    "layers/test_settings.py::test_an_assignment_*": {"setting": Without("circuit")},
     "layers/test_soft_output.py::test_ldpc_*": {"n": [4]},
     "layers/test_soft_output.py::test_no_eff_is_calibrated": {"n": [4]},
     "layers/test_special_points.py::*": EAGER,
@@ -161,6 +166,25 @@ STAND_INS = {
     "test_in_sim_ber": "test_a_coded_link_has_a_waterfall",
     "test_passes_gain_as_they_do_for_mmse_pic": "test_trained_oamp_net2_gains_from_passes",
 }
+# The graphs of these slow tests leave out the branch for nearly singular channels.
+ONE_PRECISION = ("tests/layers/*", "*::test_gradients_through_a_reloaded_model*")
+# But for these, which compile it for every layer, with gradients, in `fit`, and in a saved model.
+WITH_BOTH_PRECISIONS = (
+    "*/test_rounding.py::*",
+    "*::test_compiled_with_a_dynamic_batch*",
+    "*::test_compiled_gradients_with_a_dynamic_batch*",
+    "*::test_fit_learns_*rkcd*",
+    "*::test_gradients_through_a_reloaded_model*rkcd*",
+)
+
+
+def traces_one_precision(item):
+    """Whether a test's graphs do without that branch, which would double the time to compile."""
+    one, both = (
+        any(fnmatch(item.nodeid, x) for x in patterns)
+        for patterns in (ONE_PRECISION, WITH_BOTH_PRECISIONS)
+    )
+    return not TORCH and one and not both and item.get_closest_marker("slow") is not None
 
 
 def _parameters(item):

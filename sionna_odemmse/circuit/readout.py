@@ -11,7 +11,6 @@ import numpy as np
 
 from ..backend import ops
 from ..backend.ops import Tensor
-from ..core.alphabet import Alphabet
 from ..core.real_form import complex_rows, real_matrix, real_rows
 from ..core.system import Detection, System, negligible
 from ..soft import quality
@@ -38,8 +37,7 @@ class Setup(NamedTuple):
     solver: ExactFlow | SteppedFlow
     analog_noise: float
     settles: bool  # whether it is read once settled
-    alphabet: Alphabet | None  # this and the next serve only saturation
-    max_iter: int
+    max_iter: int  # only for saturation
 
 
 def _is_stable(loop: Matrix) -> Tensor:
@@ -136,7 +134,7 @@ class SaturatingHardware(_Hardware):
                 "is then no symbol, but its deviation from the prior. Leave one of them out."
             )
         super().__init__(system, setup)
-        given, alphabet, self._max_iter = setup.circuit.saturation, setup.alphabet, setup.max_iter
+        given, alphabet, self._max_iter = setup.circuit.saturation, system.alphabet, setup.max_iter
         number = None if isinstance(given, str) else ops.constant(given, system.noise.dtype)
         # The constellation's largest coordinate, which is also the limit unless that is a number.
         self._outermost: Tensor = number if alphabet is None else ops.max(ops.abs(alphabet.values))

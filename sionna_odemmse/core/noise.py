@@ -9,6 +9,7 @@ from ..backend import ops
 from ..backend.ops import Tensor
 from ..utils import numerics
 from .batch import Layout, batch_of
+from .widening import input_epsilon
 
 
 class Whitened(NamedTuple):
@@ -50,19 +51,12 @@ def whiten(y: Tensor, h: Tensor, noise: Tensor) -> Whitened:
     """Whiten y [..., m] and h [..., m, n].
 
     `noise` is σ² itself if it is real. If it is complex it is a covariance S [..., m, m], and the
-    whitening is by S/σ², with σ² the mean of its diagonal.
+    whitening is by S/σ², with σ² the mean variance of the antennas that are not masked.
     """
     if not noise.dtype.is_complex:
         return Whitened(y, h, noise)
     diagonal = variances(ops.diagonal(noise), "The diagonal of `s`")
-    mean = ops.sum(diagonal / noise.shape[-1], -1)
-
-    def capped() -> Tensor:
-        uneven = ops.min(diagonal, -1) < numerics.QUIET * ops.epsilon(noise) * mean
-        return uneven & huge & ops.is_finite(mean)
-
-    huge = mean > numerics.MAX_UNIT
-    variance = ops.keep(ops.usual(~ops.rarely(huge, capped, lambda: huge)), mean, numerics.MAX_UNIT)
+    variance = _unit(diagonal)
     given = [y[..., None], h, noise, variance]
     fixed = [ops.stop_gradient(x) for x in given]
     *found, singular = ops.rarely(
@@ -76,6 +70,30 @@ def whiten(y: Tensor, h: Tensor, noise: Tensor) -> Whitened:
     return Whitened(column[..., 0], channel, variance, ops.stop_gradient(diagonal), singular)
 
 
+def _unit(diagonal: Tensor) -> Tensor:
+    """The variance σ² [...] by which S is divided, from its diagonal.
+
+    Times, steps and η are measured against it, and so a masked antenna must have no say in it.
+    """
+    fixed = ops.stop_gradient(diagonal)
+    large, m = fixed > numerics.MASKED, diagonal.shape[-1]
+
+    def with_masks() -> tuple[Tensor, Tensor]:
+        least = ops.min(ops.keep(fixed > 0, fixed, math.inf), -1, keepdims=True)
+        heard = ~(large & (fixed > numerics.MASKED_RATIO * least))
+        count = ops.sum(ops.cast(heard, fixed.dtype), -1, keepdims=True) + ops.zeros_like(fixed)
+        count = ops.keep(heard, count, math.inf)
+        mean = ops.sum(fixed / count, -1)
+        uneven = ops.min(fixed, -1) < numerics.QUIET * input_epsilon(fixed) * mean
+        return count, ~(uneven & (mean > numerics.MAX_UNIT) & ops.is_finite(mean))
+
+    def without() -> tuple[Tensor, Tensor]:
+        return m * ops.ones_like(fixed), ~large[..., 0]
+
+    count, bounded = ops.rarely(large, with_masks, without)
+    return ops.keep(ops.usual(bounded), ops.sum(diagonal / count, -1), numerics.MAX_UNIT)
+
+
 def _correlations(s: Tensor) -> Tensor:
     """The places [m, m] off the diagonal at which any covariance of a batch is not exactly 0."""
     m = s.shape[-1]
@@ -87,7 +105,7 @@ def _deviations(s: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
     """The roots of S's diagonal and of σ², kept away from 0. S = 0 counts as white."""
     diagonal, noisy = ops.real(ops.diagonal(s)), ops.usual(variance > 0)
     unit, positive = ops.sqrt(ops.keep(noisy, variance, 1)), ops.usual(diagonal > 0)
-    least = ops.keep(noisy, unit * numerics.negligible(ops.epsilon(s)) ** 0.5, 1)
+    least = ops.keep(noisy, unit * numerics.negligible(input_epsilon(s)) ** 0.5, 1)
     own = ops.where(positive, ops.sqrt(ops.keep(positive, diagonal, 1)), least[..., None])
     return own, unit[..., None]
 
@@ -110,9 +128,10 @@ def _factor(s: Tensor, marks: Tensor | None) -> tuple[Tensor, Tensor]:
     they are known already.
     """
     m, epsilon = s.shape[-1], ops.epsilon(s)
+    share = numerics.loading(input_epsilon(s), m)
 
     def loaded(singular: Tensor) -> Tensor:
-        loading = ops.cast(singular, ops.real_dtype(s.dtype)) * numerics.loading(epsilon, m)
+        loading = ops.cast(singular, ops.real_dtype(s.dtype)) * share
         return ops.cholesky(s + ops.times(ops.eye(m, dtype=s.dtype), loading[..., None, None]))
 
     if marks is not None:
@@ -169,7 +188,7 @@ def limit_quiet_antennas(
     are most of all, or enough for the streams, or if the others hear almost nothing, as when they
     are masked. So a quiet antenna's SNR is limited by the other SNR that is nearest to 0 dB.
     """
-    (m, n), share = h.shape[-2:], numerics.QUIET * ops.epsilon(h)
+    (m, n), share = h.shape[-2:], numerics.QUIET * input_epsilon(h)
     quiet = diagonal < share * variance[:, None]
 
     def limit() -> tuple[Tensor, Tensor]:

@@ -1,9 +1,10 @@
 """The normal equations G = HᴴH and b = Hᴴy of a call's y, h and noise."""
 
+import copy
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..backend import ops
 from ..backend.ops import Tensor
@@ -11,6 +12,7 @@ from ..utils import numerics
 from .alphabet import Alphabet, Prior
 from .batch import Layout, batch_of, broadcast
 from .noise import limit_quiet_antennas, whiten
+from .widening import input_epsilon
 
 Draw = Callable[[str, list], Tensor]  # what they are for, and a shape → samples of CN(0, 1)
 _OF_CHANNEL = ("gram", "power", "noise", "scale", "channel", "singular_noise", "reference_power")
@@ -40,6 +42,9 @@ class System:
     prior: Prior | None = None  # [C, K, n, ...]
     centred: bool = False
     reference_power: Tensor = None  # [C], only for a nonlinear detector; see `precision`
+    least_eta: Tensor = None  # [C], only for a linear one that settles, likewise
+    imprecise: Tensor = None  # [C]: whether the inputs' precision is too low, likewise
+    alphabet: Alphabet | None = None  # the layer's constellation, if the call needs it
     extras: Mapping[str, Tensor] = field(default_factory=dict)  # a layer's weights or random draws
 
     @property
@@ -82,6 +87,17 @@ class System:
     def rounding(self) -> float:
         """The most that rounding moves an eigenvalue of G, once its diagonal is scaled to 1."""
         return numerics.rounding(ops.epsilon(self.gram), self.streams, self.antennas)
+
+    @property
+    def least_noise(self) -> float:
+        """The part of `noise` that stands for the rounding of inputs of a lower precision."""
+        return _least_noise(self.channel)
+
+    def with_fields(self, **fields: Any) -> "System":
+        """A copy that keeps what it has remembered, which must not depend on these fields."""
+        twin = copy.copy(self)
+        vars(twin).update(fields)
+        return twin
 
     def prior_or_uniform(self, alphabet: Alphabet) -> Prior:
         """The call's prior, or else the one [C, 1, n, ...] of equally likely points."""
@@ -143,7 +159,11 @@ def raised(eta: Tensor, floor: Tensor) -> Tensor:
 
 def negligible(like: Tensor) -> float:
     """A relative power that counts as none, and whose reciprocal is still safe to compute with."""
-    return numerics.negligible(ops.epsilon(like))
+    return numerics.negligible(input_epsilon(like))
+
+
+def _least_noise(h: Tensor) -> float:
+    return numerics.least_noise(input_epsilon(h), ops.epsilon(h), h.shape[-1], h.shape[-2])
 
 
 def normal_equations(y: Tensor, h: Tensor, noise: Tensor) -> System:
@@ -165,11 +185,12 @@ def normal_equations(y: Tensor, h: Tensor, noise: Tensor) -> System:
     inverse = ops.reciprocal(scale)
     usable = ops.usual(inverse < math.inf)
     scale, inverse = ops.keep(usable, scale, 1), ops.keep(usable, inverse, 1)[:, None, None]
+    noise, least = variance / scale, _least_noise(h)
     return System(
         gram=ops.times(ops.keep(finite, gram), inverse),
         power=power / scale[:, None],
         matched=ops.times(ops.keep(valid, matched), inverse),
-        noise=variance / scale,
+        noise=noise + least if least else noise,
         scale=scale,
         valid=valid,
         layout=layout,

@@ -41,6 +41,7 @@ class Job:
     for_llrs: bool = False  # whether the result is demapped, here or later
     # The inputs whose gradients a backward launch finds. Its last array is the result's gradient.
     wanted: tuple[str, ...] = ()
+    widened: bool = False  # whether the arrays had single precision, as in `core.widening`
 
     @classmethod
     def of(cls, detector: str, **settings: float | np.ndarray) -> Self:
@@ -110,11 +111,16 @@ COMMON = (
     fields(integers="lanes n m groups vectors groups_per_claim has_covariance backward")
     # As in `Job`, and the bytes from one stream's levels to the next one's.
     | fields(integers="output axes bits level_count level_stride", arrays="levels")
-    # The machine's ε, and the functions of the same names in `utils.numerics`.
-    | fields(reals="epsilon negligible rounding loading tolerance")
+    # The machine's ε and the inputs', and the functions of the same names in `utils.numerics`.
+    # What is `negligible` depends on the inputs, and `tiny` is the same for the machine.
+    | fields(
+        reals="epsilon input_epsilon tiny negligible rounding margin loading tolerance least_noise"
+    )
     # The inputs; the outputs, of which `no_eff` is only for equalizing; and the threads' counter.
     # In a `backward` launch, `result` and `no_eff` hold their gradients, and there is no report.
     | fields(arrays="y h noise prior result no_eff report counter")
+    # A number for each channel, which is set to 1 if its single precision is too low.
+    | fields(arrays="delicate")
     # The tables of `launching.assignment`: `h_of` holds each lane's sample of `h`, and so on.
     | fields(arrays="y_of h_of noise_of prior_of channel_of out_of")
 )

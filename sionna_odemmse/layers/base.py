@@ -2,6 +2,7 @@
 
 import functools
 import warnings
+from collections.abc import Callable
 from typing import Any, Self
 
 import keras
@@ -10,7 +11,7 @@ from sionna.phy.mapping import Constellation
 
 from ..backend import ops
 from ..backend.ops import Tensor
-from ..core.precision import is_imprecise
+from ..core.precision import Verdict, judge
 from ..core.system import Detection, System
 from ..kernels.job import UNCONVERGED
 from ..utils import checks
@@ -110,6 +111,10 @@ class Detector(ops.Layer):
     def _options(self) -> dict[str, Any]:
         """The subclass's own arguments, for its config."""
         raise NotImplementedError
+
+    def _judge(self, system: System) -> tuple[System, Verdict]:
+        """The verdict on rounding, and the system with any guard that the method takes from it."""
+        return system, judge(system)
 
     def _iteration_limit(self) -> int | None:
         """The `max_iter` within which the solver is meant to converge, if it is."""
@@ -211,9 +216,12 @@ class Detector(ops.Layer):
         >>> tuple(ODEMMSEDetector("equalized").estimate(y, h, no=0.1).shape)
         (100, 4)
         """
-        system = self._checked_system(y, h, s, no, prior)
-        x, stable = self._estimate(system)
-        return portable.states(system, x[None], stable)[0]
+
+        def only(system: System) -> tuple[Tensor, Tensor]:
+            x, stable = self._estimate(system)
+            return x[None], stable
+
+        return self._states(only, y, h, s, no, prior)[0]
 
     @ops.entry_point
     @completed
@@ -283,31 +291,57 @@ class Detector(ops.Layer):
             reference = functools.partial(self._hope.run, reference)
         return dispatch.run(plan.job, reference, given, reported, raises)
 
-    def _system(self, given: Inputs) -> System:
-        alphabet = self._demapping.alphabet(given["prior"].dtype) if "prior" in given else None
-        return portable.system_of(given, alphabet, self._linear)
+    def _judged(self, given: Inputs) -> tuple[System, Tensor]:
+        """The system of some inputs, and the channels whose result rounding would change."""
+        alphabet = None
+        if self._demapping and (self._demapping.has_levels or "points" in given):
+            alphabet = self._demapping.alphabet(
+                ops.real_dtype(given["h"].dtype), given.get("points")
+            )
+        system, verdict = self._judge(portable.system_of(given, alphabet, self._linear))
+        return system.with_fields(imprecise=verdict.imprecise), verdict.delicate
 
-    def _checked_system(self, y: Any, h: Any, s: Any, no: Any, prior: Any) -> System:
-        """The system of a method that makes no report, and so must warn by itself."""
-        system = self._system(self._inputs(y, h, s, no, prior))
-        if ops.is_eager() and ops.any(is_imprecise(system)):
+    def _with_points(self, given: Inputs) -> Inputs:
+        """The inputs with any custom points, so that they hold all that may have a gradient."""
+        if self._demapping is None or self._demapping.has_levels:
+            return given
+        return given | {"points": self._demapping.points()}
+
+    def _states(self, find: Callable[[System], tuple[Tensor, Tensor]], *call: Any) -> Tensor:
+        """The states [T, ..., n] for the inputs y, h, s, no and prior, which have no report.
+
+        `find` gives them as [T, C, K, n], and `stable` [C].
+        """
+
+        def compute(system: System, _: Inputs) -> list[Tensor]:
+            states = portable.states(system, *find(system))
+            return [states, ops.cast(system.imprecise, system.noise.dtype)]
+
+        given = self._with_points(self._inputs(*call))
+        states, imprecise = portable.precisely(compute, self._judged, given)
+        if ops.is_eager() and ops.any(imprecise > 0):
             reports.warn_of_precision(type(self).__name__, self.precision)
-        return system
+        return states
 
     def _portable(self, plan: Plan, given: Inputs) -> list[Tensor]:
         """The result and the report that the kernel would give, found on tensors.
 
         The result is the bits' output, the logits of an `Alphabet`, or x_hat and no_eff stacked.
         """
-        system = self._system(given)
-        found = self._detect(system, plan)
-        estimates = portable.estimates(system, found, for_llrs=self._output != "equalized")
-        if plan.result == "equalized":
-            return [portable.equalized(system, estimates), estimates.report]
-        result = portable.logits(system, found, estimates, self._demapping)
-        if plan.result == "bit":
-            result = self._demapping.decide(result, given.get("prior"))
-        return [result, estimates.report]
+
+        def compute(system: System, given: Inputs) -> list[Tensor]:
+            found = self._detect(system, plan)
+            estimates = portable.estimates(system, found, for_llrs=self._output != "equalized")
+            if plan.result == "equalized":
+                return [portable.equalized(system, estimates), estimates.report]
+            result = portable.logits(system, found, estimates, self._demapping)
+            if plan.result == "bit":
+                result = self._demapping.decide(result, given.get("prior"), system.alphabet)
+            return [result, estimates.report]
+
+        # What a kernel can do needs no custom points.
+        given = given if plan.job else self._with_points(given)
+        return portable.precisely(compute, self._judged, given)
 
     def _warn_once(self, topic: str, message: str | None) -> None:
         if message is not None and topic not in self._warned:

@@ -5,6 +5,7 @@ from typing import Any
 
 from ..backend import ops
 from ..backend.ops import Tensor
+from ..core.precision import Verdict, judge
 from ..core.system import Detection, System
 from ..kernels.job import Job
 from ..soft import equalize, quality
@@ -15,7 +16,6 @@ from ..solvers.problem import LinearSolver, Regularisation, for_vectors
 from ..utils import checks
 from . import legacy
 from .base import Detector
-from .calls import portable
 from .calls.plan import Method, Plan, fits_kernel
 from .interface.arguments import option
 from .interface.docstrings import completed
@@ -30,6 +30,8 @@ def detection(result: equalize.Result) -> Detection:
 
 class LinearBase(Detector):
     """The base of the linear detectors. A subclass provides `_solver`, `_kernel` and `_job`."""
+
+    eta: float | None = None
 
     def __init__(
         self, *args: Any, eta: float | None, soft_output: SoftOutput, **kwargs: Any
@@ -69,6 +71,13 @@ class LinearBase(Detector):
     def _is_straight(self) -> bool:
         """Whether no loop and no index of the solver depends on the data."""
         raise NotImplementedError
+
+    def _judge(self, system: System) -> tuple[System, Verdict]:
+        solver = self._solver()
+        if solver.regularisation.eta is None:  # so η is at least σ²
+            return super()._judge(system)
+        verdict = judge(system, solver.regularisation.at(system))
+        return system.with_fields(least_eta=verdict.least_eta if solver.settles else None), verdict
 
     def _detect(self, system: System, plan: Plan) -> Detection:
         return detection(equalize.equalize(system, plan.solver, plan.soft_output))
@@ -133,9 +142,12 @@ class IterativeDetector(LinearBase):
         >>> tuple(RKCDDetector("equalized", num_iter=3).trajectory(y, h, no=0.1).shape)
         (4, 100, 4)
         """
-        system, solver = self._checked_system(y, h, s, no, prior), self._solver()
-        problem = for_vectors(solver.matrix(system), system.matched)
-        return portable.states(system, *solver.trajectory(problem))
+        solver = self._solver()
+
+        def find(system: System) -> tuple[Tensor, Tensor]:
+            return solver.trajectory(for_vectors(solver.matrix(system), system.matched))
+
+        return self._states(find, y, h, s, no, prior)
 
     def _options(self) -> dict[str, Any]:
         return {**super()._options(), "num_iter": self.num_iter, "max_iter": self.max_iter}

@@ -15,7 +15,6 @@ from ..kernels.job import Job
 from ..solvers import list_search
 from ..utils.checks import Precision
 from .base import Detector
-from .calls import portable
 from .calls.blocks import in_blocks
 from .calls.dispatch import Inputs
 from .calls.plan import Method, Plan
@@ -87,7 +86,8 @@ class ListDetector(Detector):
         return in_blocks(functools.partial(super()._portable, plan), given, limit)
 
     def _detect(self, system: System, plan: Plan) -> Detection:
-        alphabet = self._demapping.alphabet(system.noise.dtype)
+        alphabet = system.alphabet
+        assert alphabet is not None
         logits = plan.solver(system, alphabet)
         known = ops.cast(system.active, logits.dtype)[:, None, :, None, None] * logits
         posterior = known if system.prior is None else known + system.prior.logits
@@ -124,10 +124,13 @@ class ListDetector(Detector):
         >>> tuple(ListDetector(num_bits_per_symbol=4).trajectory(y, h, no=0.1).shape)
         (2, 100, 4)
         """
-        system = self._checked_system(y, h, s, no, prior)
-        end, stable = self._estimate(system)
-        start = ops.zeros_like(end) if system.prior is None else join(system.prior.mean)
-        return portable.states(system, ops.stack([start, end]), stable)
+
+        def find(system: System) -> tuple[Tensor, Tensor]:
+            end, stable = self._estimate(system)
+            start = ops.zeros_like(end) if system.prior is None else join(system.prior.mean)
+            return ops.stack([start, end]), stable
+
+        return self._states(find, y, h, s, no, prior)
 
     def _options(self) -> dict[str, Any]:
         return {}

@@ -22,7 +22,6 @@ from ..utils import checks
 from ..utils.checks import Precision
 from . import legacy
 from .base import Detector
-from .calls import portable
 from .calls.plan import Method, Plan
 from .interface.arguments import BitsPerSymbol, ConstellationType, DemappingMethod, Output
 from .interface.docstrings import completed
@@ -111,11 +110,11 @@ class OAMPDetector(Detector):
 
     def _iterate(self, system: System, read: Callable[[Any, int], list[Tensor]]) -> list[Tensor]:
         """The result of `read(method, steps)`, with the steps that remain after `method.start`."""
-        dtype = system.noise.dtype
+        assert system.alphabet is not None
         parts = (
             {name: getattr(system, name) for name in _DIFFERENTIABLE},
             () if system.prior is None else system.prior,
-            self._demapping.alphabet(dtype).values,
+            system.alphabet.values,
             [system.extras[name] for name in self._learned],
         )
 
@@ -137,7 +136,7 @@ class OAMPDetector(Detector):
     def _extrinsic_result(self, system: System) -> Result:
         if system.prior is None:
             return self._result(system)
-        copies = without_own_priors(system, self._demapping.alphabet(system.noise.dtype))
+        copies = without_own_priors(system)
         return own_streams(self._result(copies), system)
 
     def _detect(self, system: System, plan: Plan) -> Detection:
@@ -179,12 +178,14 @@ class OAMPDetector(Detector):
             start = method.start()
             return [ops.record(method.step, start, steps, lambda x: method.result(x).estimate)]
 
-        system = self._checked_system(y, h, s, no, prior)
-        (states,) = self._iterate(system, read)
-        if not self.learnable:
-            start = ops.zeros_like(states[0]) if system.prior is None else join(system.prior.mean)
-            states = ops.concat([start[None], states], 0)
-        return portable.states(system, states, system.all_true)
+        def find(system: System) -> tuple[Tensor, Tensor]:
+            (states,), prior = self._iterate(system, read), system.prior
+            if not self.learnable:
+                start = ops.zeros_like(states[0]) if prior is None else join(prior.mean)
+                states = ops.concat([start[None], states], 0)
+            return states, system.all_true
+
+        return self._states(find, y, h, s, no, prior)
 
     def _options(self) -> dict[str, Any]:
         return {"num_iter": self.num_iter, "variant": self.variant, "learnable": self.learnable}

@@ -15,6 +15,7 @@ from ..backend.ops import Tensor
 from ..backend.registry import PACKAGE
 from ..circuit import Circuit, OpticalCircuit, draws, readout
 from ..circuit.analog import AnalogNoise
+from ..core.precision import Verdict, judge
 from ..core.system import Detection, System
 from ..kernels.job import Job
 from ..schedules import ExponentialSchedule, InverseSchedule, Schedule
@@ -131,6 +132,14 @@ class _FlowDetector(LinearBase):
             return {}
         return draws.for_call(given, circuits.effective(self.circuit), self.analog_noise > 0)
 
+    def _judge(self, system: System) -> tuple[System, Verdict]:
+        if not self._saturates:
+            return super()._judge(system)
+        verdict = judge(system)  # The box takes the place of η.
+        if self._draws:  # Its errors drown any rounding, and a second run would draw others.
+            verdict = verdict._replace(delicate=~system.all_true)
+        return system, verdict
+
     def _check_iterations(self, iterations: Tensor) -> None:
         if self.circuit is not None and self.t is None and ops.any(iterations < 0):
             self._warn_once(
@@ -203,15 +212,19 @@ class _FlowDetector(LinearBase):
         (3, 100, 4)
         """
         ascending, order = np.unique(self._times(times), return_inverse=True)
-        system, solver = self._checked_system(y, h, s, no, prior), self._solver()
-        if circuits.is_ideal(self.circuit):
-            problem = for_vectors(solver.matrix(system), system.matched)
-            states, stable = solver.at_times(problem, ascending)
-            if self.analog_noise:
-                states = states + self._analog(system, solver).path(ascending.tolist())
-        else:
-            states, stable = self._hardware(system, solver, settles=False).at_times(ascending)
-        return portable.states(system, ops.gather(states, order), stable)
+        solver = self._solver()
+
+        def find(system: System) -> tuple[Tensor, Tensor]:
+            if circuits.is_ideal(self.circuit):
+                problem = for_vectors(solver.matrix(system), system.matched)
+                states, stable = solver.at_times(problem, ascending)
+                if self.analog_noise:
+                    states = states + self._analog(system, solver).path(ascending.tolist())
+            else:
+                states, stable = self._hardware(system, solver, settles=False).at_times(ascending)
+            return ops.gather(states, order), stable
+
+        return self._states(find, y, h, s, no, prior)
 
     def _times(self, times: ArrayLike | None) -> np.ndarray:
         if times is None:

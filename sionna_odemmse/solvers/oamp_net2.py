@@ -86,7 +86,7 @@ class OAMPNet2:
         return Result(state.r, state.tau, state.estimate, logits, change)
 
 
-def without_own_priors(system: System, alphabet: Alphabet) -> System:
+def without_own_priors(system: System) -> System:
     """The system with n copies of each vector, of which copy i has no prior for stream i.
 
     K becomes K·n.
@@ -94,8 +94,8 @@ def without_own_priors(system: System, alphabet: Alphabet) -> System:
     Learned weights, and a step size that all streams share, let a stream's prior leak into its own
     r. So the output for a stream is extrinsic only if it comes from a run without that prior.
     """
-    assert system.prior is not None
-    n, dtype = system.streams, system.power.dtype
+    n, dtype, alphabet = system.streams, system.power.dtype, system.alphabet
+    assert system.prior is not None and alphabet is not None
     uniform = alphabet.prior(ops.zeros([1, alphabet.bits], dtype))
 
     def merged(x: Tensor) -> Tensor:

@@ -8,7 +8,8 @@ from ..backend import ops
 from ..backend.ops import Tensor
 from ..core import precision
 from ..core.operator import Operator
-from ..core.system import System
+from ..core.system import System, raised
+from ..core.widening import input_epsilon
 from ..utils.numerics import EXCESS_MSE, tolerance
 
 
@@ -33,7 +34,8 @@ class Regularisation(NamedTuple):
     def at(self, system: System) -> Tensor:
         """The regulariser η [C] in the units of the system."""
         eta = system.noise if self.eta is None else self.eta / system.scale
-        return eta + self.extra / system.scale if self.extra >= 1e-60 else eta
+        eta = eta + self.extra / system.scale if self.extra >= 1e-60 else eta
+        return eta if system.least_eta is None else raised(eta, system.least_eta)
 
 
 @dataclass(frozen=True)
@@ -145,7 +147,7 @@ def for_vectors(matrix: Matrix, rhs: Tensor, slack: float = 1.0) -> Problem:
     # The worst case is nearly met at high load, where single decisions would begin to differ.
     excess = EXCESS_MSE / (1 + 8 * min(system.streams / system.antennas, 1) ** 3)
     harmless = excess * system.streams * system.noise * matrix.lowest()
-    threshold = slack * ops.minimum(tolerance(ops.epsilon(rhs)) * size, harmless[:, None])
+    threshold = slack * ops.minimum(tolerance(input_epsilon(rhs)) * size, harmless[:, None])
     threshold = ops.maximum(threshold, ops.epsilon(rhs) ** 2 * size)
     return Problem(matrix, rhs, ops.stop_gradient(threshold))
 
@@ -155,8 +157,8 @@ def filter_threshold(system: System) -> Tensor:
 
     It is a relative error, which must be small against the noise that the strongest stream sees.
     """
-    epsilon = ops.epsilon(system.noise)
-    return ops.clip(EXCESS_MSE * system.noise, epsilon**2, tolerance(epsilon))
+    noise = system.noise
+    return ops.clip(EXCESS_MSE * noise, ops.epsilon(noise) ** 2, tolerance(input_epsilon(noise)))
 
 
 def for_filter(matrix: Matrix, judged: bool = True) -> Problem:

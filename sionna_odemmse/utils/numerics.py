@@ -35,10 +35,28 @@ def rounding(epsilon: float, streams: int, antennas: int) -> float:
     return epsilon * math.sqrt(streams) * (4 + math.sqrt(antennas) / 2)
 
 
+def least_noise(held: float, epsilon: float, streams: int, antennas: int) -> float:
+    """The noise that inputs with the machine ε `held` bring to a computation in a finer one."""
+    return held * rounding(held, streams, antennas) if held > epsilon else 0.0
+
+
+def margin(epsilon: float) -> float:
+    """A channel is nearly singular if an eigenvalue lies below this many times `rounding`.
+
+    In single precision, rounding then changes the filter by up to a tenth. Double precision can
+    afford the wider margin that keeps four digits of a gradient.
+    """
+    return 10.0 if epsilon > 1e-10 else 1e4
+
+
 # Double precision cannot tell an eigenvalue from 0 below n times this share of the largest.
 RESOLUTION = 8 * math.ulp(1.0)
 
-# An antenna with less than this many ε of the mean variance is quiet: beside it, G can lose the
+# An antenna is masked if its variance exceeds MASKED, and MASKED_RATIO times another antenna's. The
+# ratio alone would not tell it from an ordinary antenna beside a noiseless one. Results jump at
+# these limits, which are therefore no round numbers.
+MASKED, MASKED_RATIO = 512.0, 4096.0
+# An antenna with less than this many ε of the variance σ² is quiet: beside it, G can lose the
 # others' digits. With quiet antennas the noise's unit σ² stays below MAX_UNIT, or G would overflow.
 QUIET, MAX_UNIT = 100.0, 1e12
 # Streams are graded if their powers differ by more than this, and the strongest one's rounding

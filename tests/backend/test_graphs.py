@@ -5,7 +5,7 @@ import math
 import pytest
 import tensorflow as tf
 
-from sionna_odemmse.core import precision
+from sionna_odemmse.backend import ops
 
 from ..table import LAYERS, make
 
@@ -24,8 +24,8 @@ def operations(layer, y_shape, h_shape):
 @pytest.mark.parametrize("name", ["rkcd", "sor", "ode"])
 @pytest.mark.parametrize(("n", "m"), [(4, 16), (60, 80)])
 def test_only_the_direct_solver_decomposes(name, n, m, monkeypatch):
-    """The one exception is the guard for graded channels, in a branch that no others take."""
-    monkeypatch.setattr(precision, "reference_power", lambda system, eta: tf.ones_like(eta))
+    """The exceptions are the guards against rounding, in branches that no ordinary batch takes."""
+    monkeypatch.setattr(ops, "rarely", lambda mask, if_any, otherwise: otherwise())
     found = {node.op for node in operations(make(name), [9, m], [9, m, n])} & DECOMPOSITIONS
     assert found == ({"Cholesky"} if name == "ode" else set())
 

@@ -28,7 +28,8 @@ def rounded(x):
     ],
 )
 def test_a_recent_gpu_changes_no_result(name, options, monkeypatch):
-    inputs, matmul = draw(32, 32, 10, 1e-3).inputs, tf.matmul
+    # With less noise, these channels would be computed in double precision anyway.
+    inputs, matmul = draw(32, 32, 10, 3e-3).inputs, tf.matmul
 
     def detect():
         with portable():

@@ -34,7 +34,7 @@ def test_powers_are_graded_where_rounding_could_reach_the_noise(decibels, no, dt
 def test_a_silent_stream_is_not_a_weak_one():
     h = strong(0)[1] * [1, 1, 1, 0]
     system = system_of(h.sum(-1), h, 0, np.complex64)
-    assert not np.asarray(system.graded | precision.is_imprecise(system)).any()
+    assert not np.asarray(system.graded | precision.judge(system).delicate).any()
 
 
 @pytest.mark.parametrize(
@@ -68,6 +68,6 @@ def test_the_loading_is_the_noise_where_no_guard_is_needed(decibels):
     ("decibels", "dtype", "imprecise"),
     [(80, np.complex64, False), (125, np.complex64, True), (125, complex, False)],
 )
-def test_powers_too_far_apart_are_imprecise(decibels, dtype, imprecise):
-    found = precision.is_imprecise(strong(decibels, dtype=dtype)[0])
+def test_powers_too_far_apart_need_double_precision(decibels, dtype, imprecise):
+    found = precision.judge(strong(decibels, dtype=dtype)[0]).delicate
     assert np.all(np.asarray(found) == imprecise)

@@ -1,6 +1,6 @@
 """Gradients that differ from those of the operations which computed a value."""
 
-import functools
+import contextvars
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -107,7 +107,11 @@ def with_gradient_of(
     `reference` must be deterministic, and read nothing trainable but its arguments.
     """
     inputs = [tf.convert_to_tensor(x) for x in inputs]
-    pull_back = functools.partial(pulled_back, reference, inputs, range(len(inputs)))
+    context = contextvars.copy_context()
+
+    def pull_back(ups: list[Tensor]) -> list[Tensor]:
+        return context.copy().run(pulled_back, reference, inputs, range(len(inputs)), ups)
+
     return attached([*map(stop_gradient, values)], inputs, pull_back) or list(reference(*inputs))
 
 

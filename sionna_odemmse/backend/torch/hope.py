@@ -5,7 +5,7 @@ first takes the usual side of all of them, and notes their masks. If one proves 
 runs again with every check and guard. Both runs give the same result for ordinary input.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -14,6 +14,15 @@ from .marks import Masks, noted
 from .marks import rarely as rarely
 from .marks import usual as usual
 from .tensors import Tensor, known
+
+
+def rarely_instead(
+    mask: Tensor,
+    function: Callable[..., list[Tensor]],
+    inputs: Sequence[Tensor],
+    otherwise: Callable[[], list[Tensor]],
+) -> list[Tensor]:
+    return rarely(mask, lambda: function(*inputs), otherwise)
 
 
 def _may_be_repeated() -> bool:

@@ -68,9 +68,9 @@ def _tridiagonalise(job: Any, a: Grid, found: Spectrum) -> None:
         norm2 = zero(found.values[0])
         for k in range(i):
             norm2 += abs2(a[i, k])
-        pivot2, needed = abs2(a[i, i - 1]), norm2 > job.negligible
+        pivot2, needed = abs2(a[i, i - 1]), norm2 > job.tiny
         norm, pivot = where(needed, sqrt(norm2), 0), sqrt(pivot2)
-        phase = where(pivot2 > job.negligible**2, a[i, i - 1] * (1 / pivot), 1)
+        phase = where(pivot2 > job.tiny**2, a[i, i - 1] * (1 / pivot), 1)
         a[i, i - 1] += phase * norm
         factor = where(needed, 1 / sqrt(norm2 + pivot * norm), 0)
         found.values[i], found.below[i - 1] = real(a[i, i]), norm
@@ -117,7 +117,7 @@ def _diagonalise(job: Any, found: Spectrum) -> None:
             for i in range(n - 2, top - 1, -1):
                 diagonal, across, upper = d[i] - shift, cos * e[i], cos * p
                 radius2 = p * p + abs2(e[i])
-                radius, turns = sqrt(radius2), running & (radius2 > job.negligible**2)
+                radius, turns = sqrt(radius2), running & (radius2 > job.tiny**2)
                 e[i + 1] = where(running, sin * radius, e[i + 1])
                 cos, sin = where(turns, p / radius, 1), where(turns, e[i] / radius, 0)
                 p = cos * diagonal - sin * across
@@ -185,7 +185,7 @@ def _jacobi(job: Any, a: Grid, found: Spectrum, graded: Lanes) -> None:
         rotations = 0
         for q in range(1, n):
             for p in range(q):
-                small = abs(real(a[p, p]) * real(a[q, q])) * job.epsilon**2 + job.negligible**2
+                small = abs(real(a[p, p]) * real(a[q, q])) * job.epsilon**2 + job.tiny**2
                 needed = graded & (abs2(a[p, q]) > small)
                 if anywhere(needed):
                     _rotate(job, a, u, p, q, needed)
@@ -208,7 +208,7 @@ def decompose(job: Any, matrix: Grid, scratch: Grid, found: Spectrum, graded: La
     for i in range(n):
         for j in range(i + 1):
             largest = maximum(largest, abs2(matrix[i, j]))
-    size = where(largest > job.negligible**2, sqrt(largest), job.negligible)
+    size = where(largest > job.tiny**2, sqrt(largest), job.tiny)
     inverse = 1 / size
     for i in range(n):
         for j in range(i + 1):

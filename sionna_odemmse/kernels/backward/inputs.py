@@ -6,7 +6,7 @@ gradient of T is −½·Z̄·(T⁻¹Z)ᴴ, and needs no way back through Cholesk
 
 from typing import Any, NamedTuple
 
-from ...utils.numerics import MAX_UNIT
+from ...utils.numerics import GRADED, MAX_UNIT
 from ..algebra.dense import clear, even, plus_adjoint, tile
 from ..simd.lanes import (
     Lanes,
@@ -14,9 +14,11 @@ from ..simd.lanes import (
     anywhere,
     compose,
     conj,
+    maximum,
     real,
     routine,
     where,
+    zero,
 )
 from ..simd.memory import SLACK, Arena, Grid, grid_at, scatter, take
 from ..stages.channel import Channel
@@ -43,6 +45,18 @@ class Inputs(NamedTuple):
 @routine
 def _wants_covariance(job: Any, settings: Any) -> int:
     return int(job.has_covariance != 0 and settings.noise_gradient != 0)
+
+
+@routine
+def cancels(job: Any, settings: Any, channel: Channel) -> Lanes:
+    """The lanes in which rounding would spoil the gradient of S.
+
+    It is a difference of products of y and H, in which only the noise is left of the signal.
+    """
+    strongest = zero(channel.noise[0])
+    for i in range(job.n * _wants_covariance(job, settings)):
+        strongest = maximum(strongest, channel.power[i])
+    return GRADED * job.rounding * strongest > channel.noise[0]
 
 
 @routine
@@ -170,16 +184,19 @@ def _pull_gram(job: Any, channel: Channel, own: Inputs, gram_up: Grid) -> None:
 
 
 @routine
-def _add_covariance(job: Any, own: Inputs, variance: Lanes, direct: Lanes, used: Lanes) -> None:
+def _add_covariance(
+    job: Any, noise: Noise, own: Inputs, variance: Lanes, direct: Lanes, used: Lanes
+) -> None:
     """Add the gradient of S = σ²·T to its sum. `direct` is that of σ² at a fixed T."""
     m, half = job.m, 0.5 / where(variance > 0, variance, 1)
-    mean_up = where(variance == MAX_UNIT, 0, direct + own.trace[0] * half) * (1 / m)
+    mean_up = where(variance == MAX_UNIT, 0, direct + own.trace[0] * half)
     for i in range(m):
         for j in range(i):
             entry = where(used, own.covariance_up[i, j] * half, 0)
             own.noise_sum[i * m + j] -= entry
             own.noise_sum[j * m + i] -= conj(entry)
-        own.noise_sum[i * m + i] += where(used, mean_up - real(own.covariance_up[i, i]) * half, 0)
+        own_up = mean_up * noise.shares[i] - real(own.covariance_up[i, i]) * half
+        own.noise_sum[i * m + i] += where(used, own_up, 0)
 
 
 @routine
@@ -206,7 +223,7 @@ def pull_channel(
     if settings.noise_gradient:
         direct, rows = up.noise[0] / channel.scale[0], settings.noise_rows + offset
         if job.has_covariance:
-            _add_covariance(job, own, variance, direct, used)
+            _add_covariance(job, noise, own, variance, direct, used)
             _hand_over(own.noise_sum, settings.noise_gradient, rows, 2 * m * m, m * m)
         else:
             own.noise_sum[0] += where(used, direct, 0)

@@ -106,6 +106,6 @@ def detector(forward: Any, back: Any) -> dict[str, Any]:
         used = state.used[0] > 0
         inputs.pull_channel(job, settings, noise, channel, state.inputs, state.up, variance, used)
 
-    routines = {"reserve": reserve, "prepare": prepare}
+    routines = {"reserve": reserve, "prepare": prepare, "cancels": inputs.cancels}
     routines |= {"pull_vector": pull_vector, "pull_channel": pull_channel}
     return {"SETTINGS": forward.SETTINGS | SETTINGS, **routines}

@@ -80,9 +80,16 @@ def reserve(job: Any, arena: Arena, one: Lanes) -> Work:
 
 
 @routine
-def eta_of(settings: Any, channel: Channel) -> Lanes:
-    """The regulariser η in the units of each channel."""
+def stated_eta(settings: Any, channel: Channel) -> Lanes:
+    """The layer's regulariser η in the units of each channel."""
     return settings.eta_per_noise * channel.noise[0] + settings.eta / channel.scale[0]
+
+
+@routine
+def eta_of(settings: Any, channel: Channel) -> Lanes:
+    """The η to solve with, which for a detector that settles is at least `least_eta`."""
+    eta = stated_eta(settings, channel)
+    return maximum(eta, channel.least_eta[0]) if settings.settles else eta
 
 
 @routine

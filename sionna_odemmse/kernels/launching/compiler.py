@@ -74,7 +74,8 @@ def _detector(name: str, in_circuit: bool, backward: bool) -> Any:
     if backward:
         parts = joined.detector(_detector(name, False, False), _Detector(name, parts))
     name += "_in_circuit" * in_circuit + "_backward" * backward
-    return _Detector(name, parts | {"LINEAR": is_linear, "BACKWARD": backward})
+    kind = {"LINEAR": is_linear, "BACKWARD": backward, "stated_eta": linear.stated_eta}
+    return _Detector(name, parts | kind)
 
 
 def _record(fields: Fields) -> np.dtype:

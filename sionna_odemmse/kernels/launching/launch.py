@@ -1,16 +1,19 @@
 """The launch of a job on NumPy arrays, in as many threads as are worth starting."""
 
 import functools
+import math
 import os
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ..job import COMMON, Job
+from ..job import COMMON, EQUALIZED, Job
 from .plan import Plan, plan_for
+from .subsets import Subset
 
 _MIN_SECONDS = 4e-4  # of work, for which it is worth waking another thread
 
@@ -19,12 +22,17 @@ def run(job: Job, threads: Callable[[], int], *inputs: np.ndarray) -> list[np.nd
     """Detect y [..., m] on h [..., m, n]. The noise is a complex covariance or a real variance.
 
     `threads()` is the most that it may use. Returns the LLRs, the logits, or x_hat and no_eff
-    stacked, and each sample's report.
+    stacked, and each sample's report. Channels that rounding would spoil get a second launch, in
+    double precision.
     """
     plan = plan_for(job, tuple((x.shape, x.dtype) for x in inputs))
     result, report = (np.empty(*kind) for kind in plan.outputs)
-    if plan.program is not None:
-        _launch(job, plan, threads, inputs, result=result, report=report)
+    if plan.program and (left := _launch(job, plan, threads, inputs, result=result, report=report)):
+        better, told = run(replace(job, widened=True), threads, *map(left.take, job.inputs, inputs))
+        told[..., 2] += left.take("batch", report)[..., 2] > told[..., 2]  # an `s` that is singular
+        parts = zip(result, better, strict=True) if job.output == EQUALIZED else [(result, better)]
+        for whole, part in (*parts, (report, told)):
+            left.put(whole, part)
     if job.in_double and inputs[0].dtype == np.complex64:
         with np.errstate(over="ignore"):
             return [x.astype("F" if x.dtype.kind == "c" else "f") for x in (result, report)]
@@ -44,18 +52,28 @@ def pull_back(job: Job, threads: Callable[[], int], *arrays: np.ndarray) -> list
     if plan.program is None:
         return [np.zeros_like(inputs[job.inputs.index(x)]) for x in job.wanted]
     rows = {f"{name}_gradient": x.empty_rows() for name, x in plan.sums.items()}
-    _launch(job, plan, threads, inputs, result=np.ascontiguousarray(up, dtype), **rows)
+    left = _launch(job, plan, threads, inputs, result=np.ascontiguousarray(up, dtype), **rows)
     found = {name: x.of(rows[f"{name}_gradient"]) for name, x in plan.sums.items()}
     found.update(zip(plan.weights, found.get("weights", ()), strict=False))
-    return [found[x] for x in job.wanted]
+    if left is None:
+        return [found[x] for x in job.wanted]
+    ups = [left.take("batch", x) for x in (up if job.output == EQUALIZED else [up])]
+    wide = *map(left.take, job.inputs, inputs), np.stack(ups) if ups[1:] else ups[0]
+    rest = pull_back(replace(job, widened=True), threads, *wide)
+    return [left.plus(x, found[x], part) for x, part in zip(job.wanted, rest, strict=True)]
 
 
 def _launch(
     job: Job, plan: Plan, threads: Callable[[], int], inputs: Sequence[np.ndarray], **more: Any
-) -> None:
-    """Run the program on the inputs, and on `more` arrays by their names in the records."""
+) -> Subset | None:
+    """Run the program on the inputs, and on `more` arrays by their names in the records.
+
+    Returns the channels that it has left for double precision, if there are any.
+    """
     arrays = dict(zip(job.inputs, map(np.ascontiguousarray, inputs, plan.dtypes), strict=True))
     arrays.update(more, no_eff=more["result"][-1], counter=np.zeros(1, np.int64))
+    channels = math.prod(plan.batch_shapes["channels"])
+    arrays["delicate"] = delicate = np.zeros(channels, plan.outputs[1][1])
     common, settings = plan.records[0].copy(), plan.records[1].copy()
     for name, array in arrays.items():
         (common if name in COMMON else settings)[name] = array.ctypes.data
@@ -70,6 +88,7 @@ def _launch(
     useful = min(plan.groups, plan.seconds / _MIN_SECONDS + 1)
     _in_threads(work, (arrays, plan), int(min(useful, threads())) if useful >= 2 else 1)
     plan.seconds = sum(spent)
+    return Subset(delicate, plan.batch_shapes) if delicate.any() else None
 
 
 @functools.cache

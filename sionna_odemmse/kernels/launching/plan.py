@@ -31,6 +31,7 @@ class Plan:
     outputs: list[Kind]
     program: Program | None = None  # None for an empty batch, which needs none of the rest
     records: tuple[np.ndarray, ...] = ()  # the common one and the detector's, without the arrays
+    batch_shapes: dict[str, Shape] = field(default_factory=dict)  # see `_batch_shapes`
     groups: int = 0
     workspace: int = 0  # in words
     tables: tuple[np.ndarray, ...] = ()  # whose addresses the records hold
@@ -61,7 +62,12 @@ def _batch_shapes(job: Job, shapes: dict[str, Shape], covariance: bool) -> dict[
     found["noise"] = noise[:-2] if covariance else noise
     channels = np.broadcast_shapes(*found.values())
     batch = np.broadcast_shapes(channels, y[:-1])
-    return {"prior": (), **found, "y": y[:-1], "channels": channels, "batch": batch}
+    if shapes.get("analog_draws", (*batch, n)) != (*batch, n) or any(
+        math.prod(found[x]) != math.prod(channels) for x in found if x.endswith("_draws")
+    ):
+        raise ValueError(f"The random draws do not fit the batch {batch}.")
+    found |= {"y": y[:-1], "analog_draws": batch, "channels": channels, "batch": batch}
+    return {"prior": (), **found}
 
 
 def _outputs(job: Job, batch: Shape, n: int, cdtype: np.dtype) -> list[Kind]:
@@ -95,6 +101,7 @@ def plan_for(job: Job, kinds: tuple[Kind, ...]) -> Plan:
     (m, n), cdtype, covariance = shapes["h"][-2:], dtypes["h"], dtypes["noise"].kind == "c"
     epsilon, cdtype = float(np.finfo(cdtype).eps), np.dtype(complex) if job.in_double else cdtype
     rdtype, batch = np.finfo(cdtype).dtype, _batch_shapes(job, shapes, covariance)
+    held = float(np.finfo(np.float32).eps) if job.widened else epsilon  # by the inputs
     wanted = [cdtype if x.kind == "c" or name == "y" else rdtype for name, x in dtypes.items()]
     outputs = _outputs(job, batch["batch"], n, cdtype)
     if 0 in batch["batch"]:
@@ -127,10 +134,14 @@ def plan_for(job: Job, kinds: tuple[Kind, ...]) -> Plan:
         "level_count": job.level_count,
         "level_stride": 8 * job.level_count * (len(job.levels) > 1),
         "epsilon": epsilon,
-        "negligible": numerics.negligible(epsilon),
+        "input_epsilon": held,
+        "tiny": numerics.negligible(epsilon),
+        "negligible": numerics.negligible(held),
         "rounding": numerics.rounding(epsilon, n, m),
-        "loading": numerics.loading(epsilon, m),
-        "tolerance": numerics.tolerance(epsilon),
+        "margin": numerics.margin(epsilon),
+        "loading": numerics.loading(held, m),
+        "tolerance": numerics.tolerance(held),
+        "least_noise": numerics.least_noise(held, epsilon, n, m),
     }
     single = rdtype == np.float32
     program, layouts = compiler.compiled(job.detector, job.in_circuit, single, bool(job.wanted))
@@ -149,6 +160,7 @@ def plan_for(job: Job, kinds: tuple[Kind, ...]) -> Plan:
         outputs=outputs,
         program=program,
         records=tuple(records),
+        batch_shapes=batch,
         groups=groups,
         workspace=size // 8 + 1,
         tables=tuple(tables.values()),

@@ -34,10 +34,11 @@ class Channel(NamedTuple):
     received: Grid  # the whitened yᴴ, and a second row for `substitute`
     matched: Grid
     expected: Grid  # what the prior's mean contributes to `received`
-    scale: Grid  # this and the next three have one entry
+    scale: Grid  # this and the next four have one entry
     noise: Grid  # σ²
     energy: Grid  # ‖y‖², which is not finite for bad input
     reference: Grid  # `precision.reference_power`, only for a nonlinear detector
+    least_eta: Grid  # as `precision.judge` finds it
     offsets: Grid  # of the group and of the vector, in bytes, in the job's tables `*_of`
 
 
@@ -55,6 +56,7 @@ def reserve(job: Any, arena: Arena, one: Lanes) -> Channel:
         noise=take(arena, 1, 1, one),
         energy=take(arena, 1, 1, one),
         reference=take(arena, 1, 1, one),
+        least_eta=take(arena, 1, 1, one),
         offsets=take_scalars(arena, 1, 2, 0),
     )
 
@@ -100,7 +102,8 @@ def normal_equations(job: Any, channel: Channel, variance: Lanes) -> Lanes:
         for j in range(even(n)):
             gram[i, j] = where(valid, gram[i, j] * inverse, 0)
         channel.power[i] = real(gram[i, i])
-    channel.scale[0], channel.noise[0] = scale, where(valid, variance * inverse, 1)
+    channel.scale[0] = scale
+    channel.noise[0] = where(valid, variance * inverse + job.least_noise, 1)
     return valid
 
 

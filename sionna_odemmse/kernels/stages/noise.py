@@ -3,7 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
-from ...utils.numerics import DEVIATIONS, LEAST_FREEDOM, MAX_UNIT, QUIET, SKEW
+from ...utils.numerics import DEVIATIONS, LEAST_FREEDOM, MASKED, MASKED_RATIO, MAX_UNIT, QUIET, SKEW
 from ..algebra.dense import cholesky, even
 from ..simd.lanes import (
     Lanes,
@@ -36,6 +36,7 @@ class Noise(NamedTuple):
     weights: Grid
     lower: Grid
     pivots: Grid
+    shares: Grid  # of each antenna's variance in σ², which a masked one has not
     quiet: Grid  # 1 for each antenna that is nearly noiseless beside the others
     limits: Grid  # the further weights that `limit_quiet_antennas` finds for a channel
     correlated: Grid  # 1 in the lanes whose L is not the identity
@@ -51,6 +52,7 @@ def reserve(job: Any, arena: Arena, one: Lanes) -> Noise:
         weights=take(arena, 1, m, one),
         lower=take(arena, m * job.has_covariance, m, z),
         pivots=take(arena, 1, m, one),
+        shares=take(arena, 1, m, one),
         quiet=take(arena, 1, m, one),
         limits=take(arena, 1, m, one),
         correlated=take(arena, 1, 1, one),
@@ -83,13 +85,20 @@ def _read_diagonals(job: Any, noise: Noise, which: Grid, scalar: Any) -> None:
 
 @routine
 def _weigh(job: Any, noise: Noise) -> Lanes:
-    """Fill `weights`, `quiet` and `limited` from the diagonal in the buffer. Returns σ²."""
-    m, diagonal, share = job.m, noise.buffer, QUIET * job.epsilon
+    """Fill `weights`, `shares`, `quiet` and `limited` from the buffer's diagonal. Returns σ²."""
+    m, diagonal, share = job.m, noise.buffer, QUIET * job.input_epsilon
     variance, least = zero(noise.weights[0]), real(diagonal[0])
+    lowest, heard = filled(variance, math.inf), zero(variance)
     for k in range(m):
         own = real(diagonal[k])
-        variance += where(abs(imag(diagonal[k])) <= 1e-3 * own, own * (1 / m), math.nan)
-        least = minimum(least, own)
+        least, lowest = minimum(least, own), where(own > 0, minimum(lowest, own), lowest)
+    most = maximum(MASKED_RATIO * lowest, MASKED)
+    for k in range(m):
+        heard += where(real(diagonal[k]) > most, 0, 1)
+    for k in range(m):
+        own = real(diagonal[k])
+        noise.shares[k] = where(own > most, 0, 1 / heard)
+        variance += where(abs(imag(diagonal[k])) <= 1e-3 * own, own * noise.shares[k], math.nan)
     uneven = (least < share * variance) & is_finite(variance)
     variance = where(uneven, minimum(variance, MAX_UNIT), variance)
     unit, count = sqrt(variance), zero(variance)
@@ -160,7 +169,7 @@ def limit_quiet_antennas(job: Any, noise: Noise, rows: Grid, variance: Lanes) ->
             power += abs2(rows[i, k])
         noise.limits[k], own = power, maximum(power, variance / power * variance)
         most = where((noise.quiet[k] < 1) & (power > 0), minimum(most, own), most)
-    most *= 1 / (QUIET * job.epsilon)
+    most *= 1 / (QUIET * job.input_epsilon)
     for k in range(job.m):
         excessive = (noise.limited[0] * noise.quiet[k] > 0) & (noise.limits[k] > most)
         noise.limits[k] = where(excessive, sqrt(most / noise.limits[k]), 1)

@@ -1,10 +1,10 @@
-"""Guards against rounding, for streams whose powers lie far apart, as in `core.precision`."""
+"""Guards against rounding, as in `core.precision`."""
 
 from typing import Any
 
 from ...utils.numerics import GRADED, SPOILT_NOISE, SPOILT_POWER
 from ..algebra.dense import cholesky, copy, even
-from ..simd.lanes import Lanes, abs2, anywhere, maximum, minimum, routine, where
+from ..simd.lanes import Lanes, abs2, anywhere, maximum, minimum, routine, sqrt, where
 from ..simd.memory import Grid
 from .channel import Channel
 
@@ -48,11 +48,37 @@ def reference_power(job: Any, channel: Channel, eta: Lanes, lower: Grid, pivots:
 
 
 @routine
-def spoils_a_stream(job: Any, channel: Channel, deviation: Grid, centred: bool) -> Lanes:
-    """The lanes in which rounding spoils a stream.
+def judge(
+    job: Any,
+    channel: Channel,
+    eta: Lanes,
+    deviation: Grid,
+    centred: bool,
+    lower: Grid,
+    pivots: Grid,
+) -> tuple[Lanes, Lanes]:
+    """Fill `least_eta`, and return the lanes that are delicate and those imprecise in double.
 
-    `deviation` is the prior's, by which the channel was `centred`.
+    `deviation` is the prior's, by which the channel was `centred`. The last two are scratch.
     """
     weakest, strongest = _extremes(job, channel.power, deviation, centred)
-    added = maximum(job.epsilon * strongest, channel.reference[0]) * job.rounding
-    return (added > SPOILT_NOISE * channel.noise[0]) & (added > SPOILT_POWER * weakest)
+    noise, least = channel.noise[0], job.least_noise
+    reach = (job.margin * job.rounding + least / SPOILT_NOISE) * strongest
+    ridge = where(eta < noise, eta * eta / noise, noise)
+    singular, channel.least_eta[0] = reach > ridge, 0
+    if not anywhere(singular):
+        return singular, singular
+    wider = job.margin * reach / (noise + job.negligible)
+    error = job.rounding * maximum(minimum(wider, 1 / SPOILT_POWER), job.margin)
+    copy(lower, channel.gram, even(job.n))
+    for i in range(even(job.n)):
+        lower[i, i] += ridge + job.negligible - error * channel.power[i]
+    singular &= ~cholesky(lower, pivots, even(job.n))
+    channel.least_eta[0] = where(singular, minimum(sqrt(reach * noise), noise), 0)
+    added = (
+        job.rounding * maximum(GRADED * job.epsilon * strongest, channel.reference[0])
+        + least * strongest
+    )
+    spoilt = (added > SPOILT_NOISE * noise) & (added > SPOILT_POWER * weakest)
+    hidden = (noise > least) & ((job.rounding + least) * strongest > SPOILT_NOISE * noise)
+    return singular | spoilt, spoilt | (singular & hidden)

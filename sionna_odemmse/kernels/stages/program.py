@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..algebra.dense import even
-from ..simd.lanes import BYTES, all_true, anywhere, compose, is_finite
-from ..simd.memory import address_of, grid_at, lanes_of, take, width
+from ..simd.lanes import BYTES, all_true, anywhere, compose, is_finite, where
+from ..simd.memory import address_of, grid_at, lanes_of, scatter, take, width
 from ..simd.processor import FLUSH_TO_ZERO, claim, swap_float_mode
 from . import channel, output, precision, prior
 from . import noise as noises
@@ -20,7 +20,8 @@ WRONG_WIDTH = -1  # the samples were assigned to another number of lanes than th
 
 def source(detector: Any, single: bool) -> Program:
     """The Python function that `launching.compiler` compiles for one detector and precision."""
-    backward = detector.BACKWARD  # a constant, so that Numba compiles only one of its branches
+    # These are constants, so that Numba compiles only one of their branches.
+    backward, linear = detector.BACKWARD, detector.LINEAR
 
     def program(job_array: Any, settings_array: Any, workspace: Any) -> int:
         if single:
@@ -34,7 +35,7 @@ def source(detector: Any, single: bool) -> Program:
         arena[0], arena[1] = (address_of(arena, 2) + BYTES - 1) // BYTES * BYTES, 0
         noise, channels = noises.reserve(job, arena, one), channel.reserve(job, arena, one)
         n = even(job.n)
-        scratch = take(arena, 0 if detector.LINEAR else n, n, compose(one, one))
+        scratch = take(arena, n, n, compose(one, one))
         pivots = take(arena, 1, n, one)
         priors, out = prior.reserve(job, arena, one), output.reserve(job, arena, one)
         state = detector.reserve(job, settings, arena, one)
@@ -45,7 +46,8 @@ def source(detector: Any, single: bool) -> Program:
             return arena[1] + 2 * BYTES
 
         mode = swap_float_mode(FLUSH_TO_ZERO)
-        centred = job.prior != 0 and detector.LINEAR
+        centred = job.prior != 0 and linear
+        in_single = one * job.epsilon > 1e-10  # as the guards are, whatever the lanes
         variance, last_noise = one, grid_at(0, 0, 0)
         while True:
             # The threads take turns at a counter, and each claims a few groups at a time.
@@ -62,19 +64,31 @@ def source(detector: Any, single: bool) -> Program:
                     variance, last_noise = noises.read(job, noise, which, scalar), which
                 channel.read_rows(job, noise, channels, grid_at(job.h_of + offset, 0, 0))
                 valid = all_true(one)
-                if job.prior or not detector.LINEAR:
+                if job.prior or not linear:
                     valid = prior.read(job, priors, grid_at(job.prior_of + offset, 0, 0))
                 if centred:
                     prior.centre(job, priors, channels)
                 if anywhere(noise.limited[0] > 0):
                     noises.limit_quiet_antennas(job, noise, channels.rows, variance)
                 valid &= channel.normal_equations(job, channels, variance)
-                if not detector.LINEAR:
+                if linear:
+                    eta = detector.stated_eta(settings, channels)
+                else:
+                    eta = channels.noise[0]
                     channels.reference[0] = precision.reference_power(
-                        job, channels, channels.noise[0], scratch, pivots
+                        job, channels, eta, scratch, pivots
                     )
-                imprecise = precision.spoils_a_stream(job, channels, priors.deviation, centred)
-                imprecise |= noise.singular[0] > 0
+                delicate, imprecise = precision.judge(
+                    job, channels, eta, priors.deviation, centred, scratch, pivots
+                )
+                imprecise = (imprecise & ~in_single) | (noise.singular[0] > 0)
+                if backward:
+                    delicate |= detector.cancels(job, settings, channels)
+                if anywhere(delicate & in_single):  # which a second launch takes
+                    out.buffer[0] = where(delicate, one, 0)
+                    scatter(out.buffer, job.delicate, grid_at(job.channel_of + offset, 0, 0), 1)
+                    if backward:
+                        valid &= ~delicate
                 detector.prepare(job, settings, state, channels, priors, out)
 
                 for vector in range(job.vectors):

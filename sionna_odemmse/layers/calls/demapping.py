@@ -60,10 +60,14 @@ class Demapping:
         """Whether the constellation is QAM or PAM, whose axes have fixed levels."""
         return bool(self._levels)
 
-    def alphabet(self, dtype: ops.DType) -> Alphabet:
-        """The constellation as an `Alphabet` of this real type."""
+    def points(self) -> Tensor:
+        """The points [1, size, 2] of a custom constellation, which may be trained."""
+        return split(self._constellation())[None]
+
+    def alphabet(self, dtype: ops.DType, points: Tensor | None = None) -> Alphabet:
+        """The constellation as an `Alphabet` of this real type, from its `points` if given."""
         if not self._levels:
-            return Alphabet(ops.cast(split(self._constellation()), dtype)[None])
+            return Alphabet(ops.cast(self.points() if points is None else points, dtype))
         levels = np.array(self._levels)[:, None, :, None]
         values = levels.repeat(2, 1) if self._groups == 2 else levels * [1, 0]
         if self._padding is None:
@@ -92,10 +96,10 @@ class Demapping:
             prior = ops.where(invalid, ops.constant(math.nan, llrs.dtype), llrs)
         return self._padding.cleared(prior) if self._padding else prior
 
-    def logits(self, x_hat: Tensor, no_eff: Tensor) -> Tensor:
+    def logits(self, x_hat: Tensor, no_eff: Tensor, alphabet: Alphabet | None = None) -> Tensor:
         """The logits [..., groups, size] of estimates in Gaussian noise."""
         shape, no_eff = ops.dims(x_hat), ops.broadcast_to(no_eff, ops.dims(x_hat))
-        alphabet = self.alphabet(no_eff.dtype)
+        alphabet = alphabet or self.alphabet(no_eff.dtype)
         x_hat, no_eff = (ops.reshape(x, self._rows) for x in (x_hat, no_eff))
         valid = ops.usual(ops.is_finite(ops.real(x_hat) + ops.imag(x_hat) + no_eff))
         no_eff = ops.maximum(ops.keep(valid, no_eff, 1), negligible(no_eff))
@@ -104,7 +108,9 @@ class Demapping:
             ops.keep(valid, logits, math.nan), [*shape, alphabet.groups, alphabet.size]
         )
 
-    def decide(self, logits: Tensor, prior: Tensor | None = None) -> Tensor:
+    def decide(
+        self, logits: Tensor, prior: Tensor | None = None, alphabet: Alphabet | None = None
+    ) -> Tensor:
         """The layer's output from logits, in their precision, and extrinsic to the `prior` LLRs."""
         *batch, groups, size = ops.dims(logits)
         logits = ops.reshape(logits, [*self._rows, groups, size])
@@ -120,7 +126,7 @@ class Demapping:
             else:
                 prior = ops.broadcast_to(prior, [*batch, prior.shape[-1]])
                 prior = ops.keep(valid, ops.reshape(prior, [*self._rows, prior.shape[-1]]))
-                logits = logits + self.alphabet(logits.dtype).prior(prior).logits
+                logits = logits + (alphabet or self.alphabet(logits.dtype)).prior(prior).logits
                 prior = ops.clip(prior, -MAX_PRIOR, MAX_PRIOR)
                 result = decisions.llrs(logits, self._method) - prior
             result = self._padding.cleared(result) if self._padding else result

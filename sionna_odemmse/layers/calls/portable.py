@@ -1,12 +1,13 @@
 """The portable path around a detector's method: from inputs to a `System`, and on to outputs."""
 
+import functools
 import math
-from dataclasses import replace
+from collections.abc import Callable
 from typing import NamedTuple
 
 from ...backend import ops
 from ...backend.ops import Tensor
-from ...core import precision
+from ...core import precision, widening
 from ...core.alphabet import Alphabet
 from ...core.prior import restored, restored_variance, with_prior
 from ...core.system import Detection, System, normal_equations
@@ -19,15 +20,38 @@ _NAN = complex(math.nan, math.nan)
 
 
 def system_of(given: Inputs, alphabet: Alphabet | None, linear: bool) -> System:
-    """Build the normal equations of a call. Only a prior needs the `alphabet`."""
-    extras = dict(given)
+    """Build the normal equations of a call. A linear detector needs the `alphabet` for a prior."""
+    extras = {name: x for name, x in given.items() if name != "points"}
     y, h, noise, prior = (extras.pop(name, None) for name in ("y", "h", "noise", "prior"))
-    if alphabet is None:
+    if prior is None or alphabet is None:
         system = normal_equations(y, h, noise)
     else:
         system = with_prior(y, h, noise, prior, alphabet, linear)
     reference = None if linear else precision.reference_power(system, system.noise)
-    return replace(system, extras=extras, reference_power=reference)
+    return system.with_fields(extras=extras, reference_power=reference, alphabet=alphabet)
+
+
+def precisely(
+    compute: Callable[[System, Inputs], list[Tensor]],
+    judged: Callable[[Inputs], tuple[System, Tensor]],
+    given: Inputs,
+) -> list[Tensor]:
+    """The results of `compute`, in double precision if rounding would change any sample's.
+
+    `judged` gives the system of some inputs, and its delicate channels.
+    """
+    system, delicate = judged(given)
+
+    def again(*wide: Tensor) -> list[Tensor]:
+        inputs = dict(zip(given, wide, strict=True))
+        finer, _ = judged(inputs)
+        return compute(finer.with_fields(imprecise=finer.imprecise | system.imprecise), inputs)
+
+    usual = functools.partial(compute, system, given)
+    if not ops.is_single(system.noise):
+        return usual()
+    wider = functools.partial(widening.in_double, again)
+    return ops.rarely_instead(delicate, wider, [*given.values()], usual)
 
 
 class Estimates(NamedTuple):
@@ -47,7 +71,7 @@ def estimates(system: System, found: Detection, for_llrs: bool) -> Estimates:
         x_hat = x_hat + silent_stream_gradient(system, found.estimate, found.no_eff)
     x_hat = ops.keep(valid, restored(system, x_hat), _NAN)
     no_eff = ops.keep(valid, restored_variance(system, found.no_eff), math.nan)
-    imprecise = valid & precision.is_imprecise(system)[:, None]
+    imprecise = valid & system.imprecise[:, None]
     outcome = map(system.layout.unfold, (found.iterations, found.converged, valid, imprecise))
     return Estimates(x_hat, no_eff, valid, reports.make(no_eff.dtype, *outcome))
 
@@ -60,7 +84,7 @@ def equalized(system: System, symbols: Estimates) -> Tensor:
 
 def logits(system: System, found: Detection, symbols: Estimates, demapping: Demapping) -> Tensor:
     """The logits [..., n, groups, size]: the detector's own if it has any, or those of x_hat."""
-    result = demapping.logits(symbols.x_hat, symbols.no_eff)
+    result = demapping.logits(symbols.x_hat, symbols.no_eff, system.alphabet)
     if found.logits is not None:
         own = system.active[:, None, :] & symbols.valid[..., None]
         result = ops.where(ops.lead(own, result), found.logits, result)

@@ -75,13 +75,13 @@ def warn_of_limit(layer: str, limit: int) -> None:
 
 def warn_of_precision(layer: str, precision: str) -> None:
     """Warn that a layer has got samples beyond its precision."""
-    remedy = "Lower the strongest, or leave the weakest out."
+    remedy = "Lower the strongest, leave the weakest out, or state more noise."
     if precision == "single":
         remedy = 'Set precision="double", and make the inputs in it too.'
     warnings.warn(
-        f"{layer} got samples in which the powers of the streams, or of the interference and the "
-        f"noise in `s`, lie too far apart for {precision} precision. Their weak streams come out "
-        f"worse than they could. {remedy}",
+        f"{layer} got samples whose powers lie too far apart for {precision} precision: those of "
+        "the streams, of the interference and the noise in `s`, or of the signal and the noise on "
+        f"a nearly singular channel. They come out worse than they could. {remedy}",
         RuntimeWarning,
         stacklevel=3,
     )
