@@ -16,6 +16,19 @@ CONVERGED, UNCONVERGED, INVALID, REFUSED, BAD_NOISE = range(5)
 
 Fields = dict[str, type]
 
+# The arrays that a kernel reads without asking, once it has this detector, setting or input.
+_NEEDS = {
+    "oamp_net2": ("gamma", "theta", "phi", "xi"),
+    "step_weights": ("momentum_weights",),
+    "momentum_weights": ("step_weights",),
+    "relative_error": ("relative_draws",),
+    "weight_error": ("weight_draws",),
+    "coupler_error": ("mesh_draws",),
+    "phase_error": ("mesh_draws",),
+    "analog_noise": ("analog_draws",),
+    "knots": ("schedule",),
+}
+
 
 def enabled() -> bool:
     """Whether the kernel may be used, by SIONNA_ODEMMSE_KERNEL and by Numba's own switch."""
@@ -54,6 +67,13 @@ class Job:
             for name, x in settings.items()
         }
         return cls(detector, tuple(frozen.items()))
+
+    @property
+    def missing(self) -> list[str]:
+        """The arrays that the job lacks, and for which its kernel would read the address 0."""
+        given = {self.detector, *self.inputs, *(name for name, x in self.settings if x)}
+        needed = {"y", "h", "noise", *(x for name in given for x in _NEEDS.get(name, ()))}
+        return sorted(needed - given)
 
     @property
     def in_circuit(self) -> bool:

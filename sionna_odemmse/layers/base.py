@@ -21,12 +21,12 @@ from .calls.demapping import Demapping
 from .calls.dispatch import Inputs
 from .calls.plan import Method, Plan
 from .calls.reports import Convergence
-from .interface import arguments, constellations, inputs, saving, shapes, usage_errors
+from .interface import arguments, constellations, inputs, saving, settings, shapes, usage_errors
 from .interface.arguments import BitsPerSymbol, ConstellationType, DemappingMethod, Output, option
 from .interface.docstrings import completed
 
 
-class Detector(ops.Layer):
+class Detector(settings.Assignable):
     """The base of all detectors, which takes the arguments of Sionna's `LinearDetector`.
 
     A subclass provides `_method`, `_detect`, `_estimate`, `_options` and `trajectory`.
@@ -93,6 +93,18 @@ class Detector(ops.Layer):
     def constellation(self) -> Constellation | None:
         """The constellation, or the streams' largest. A linear layer that equalizes needs none."""
         return self._constellation
+
+    def _shared_arguments(self) -> dict[str, Any]:
+        bits = None if self._constellation is None else self._constellation.num_bits_per_symbol
+        return {
+            "output": self._output,
+            "demapping_method": self._demapping_method,
+            "constellation_type": self._constellation_type,
+            "num_bits_per_symbol": list(self._stream_bits) if self._stream_bits else bits,
+            "constellation": self._given_constellation,
+            "hard_out": self._hard_out,
+            "precision": self.precision,
+        }
 
     # What a subclass provides.
 
@@ -425,24 +437,18 @@ class Detector(ops.Layer):
         config = super().get_config()
         del config["dtype"]  # it follows from the precision
         given = self._given_constellation
-        bits = None if self._constellation is None else self._constellation.num_bits_per_symbol
         return {
             **config,
             "config_version": saving.CONFIG_VERSION,
-            "output": self._output,
-            "demapping_method": self._demapping_method,
-            "constellation_type": self._constellation_type,
-            "num_bits_per_symbol": list(self._stream_bits) if self._stream_bits else bits,
+            **self._shared_arguments(),
             "constellation": None if given is None else constellations.to_config(given),
-            "hard_out": self._hard_out,
-            "precision": self.precision,
             **self._options(),
         }
 
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> Self:
-        version, settings = saving.read_config(cls.__name__, config)
-        layer = cls(**settings)
+        version, given = saving.read_config(cls.__name__, config)
+        layer = cls(**given)
         if version == 1 and layer._points is not None:
             layer._points.trainable = False  # the optimizer that was stored has no state for it
         return layer

@@ -256,7 +256,7 @@ def test_a_graph_reads_the_weights_at_each_call(name, launches):
         np.testing.assert_array_equal(disturbed(layer)(*inputs), detect(*inputs))
         assert np.abs(detect(*inputs) - before).max() > 0.1
         assert len(launches) == 4
-        layer.num_iter = 4
+        vars(layer)["num_iter"] = 4  # past the check of an assignment
         with pytest.raises(ValueError, match="`num_iter` is 4"):
             layer(*inputs)
 

@@ -28,11 +28,6 @@ class Layer(keras.layers.Layer):
     def _describe(self) -> None:
         self._description = describe(self) if self._is_plain_data else ""
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        super().__setattr__(name, value)
-        if f'"{name}": ' in self._description:  # one of the settings
-            self._describe()
-
     def forward(self, *args: Any, **kwargs: Any) -> Any:
         given = named_inputs(args, kwargs) if recorder() and self._description else None
         if given is None:

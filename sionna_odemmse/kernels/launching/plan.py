@@ -97,6 +97,8 @@ def _sums(
 @functools.lru_cache(maxsize=16)
 def plan_for(job: Job, kinds: tuple[Kind, ...]) -> Plan:
     """Plan a job for arrays of these shapes and types, and compile its program if need be."""
+    if job.missing:
+        raise TypeError(f"The kernel {job.detector!r} needs the arrays {job.missing}.")
     shapes, dtypes = (dict(zip(job.inputs, x, strict=True)) for x in zip(*kinds, strict=True))
     (m, n), cdtype, covariance = shapes["h"][-2:], dtypes["h"], dtypes["noise"].kind == "c"
     epsilon, cdtype = float(np.finfo(cdtype).eps), np.dtype(complex) if job.in_double else cdtype
@@ -145,6 +147,11 @@ def plan_for(job: Job, kinds: tuple[Kind, ...]) -> Plan:
     }
     single = rdtype == np.float32
     program, layouts = compiler.compiled(job.detector, job.in_circuit, single, bool(job.wanted))
+    is_linear = "eta" in (layouts[1].names or ())
+    if job.level_count == 0 and not (
+        is_linear and job.output == EQUALIZED and "prior" not in shapes
+    ):
+        raise TypeError(f"The kernel {job.detector!r} needs the levels of a constellation.")
     known = {*(layouts[1].names or ()), "in_circuit"} - COMMON.keys()
     if unknown := dict(job.settings).keys() - known:
         raise TypeError(f"The kernel {job.detector!r} has no settings {sorted(unknown)}.")

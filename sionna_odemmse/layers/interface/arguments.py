@@ -1,6 +1,5 @@
 """The arguments that all layers share: their types, and the checks that need more than a type."""
 
-import inspect
 from collections.abc import Sequence
 from typing import Any, Literal, get_args
 
@@ -9,6 +8,7 @@ import sionna.phy
 
 from ...utils import checks
 from ...utils.checks import Precision
+from . import settings
 
 BitsPerSymbol = int | Sequence[int] | None
 Output = Literal["bit", "symbol", "equalized"]
@@ -26,7 +26,7 @@ def option(name: str, value: Any, literal: Any) -> Any:
 
 def check_keywords(layer: type, kwargs: dict[str, Any]) -> None:
     """Refuse a keyword that neither the layer nor Keras takes."""
-    own = list(inspect.signature(layer.__init__).parameters)[1:-1]  # type: ignore[misc]
+    own = settings.names(layer)
     for name in kwargs:
         if name not in _KERAS_ARGUMENTS:
             raise TypeError(
