@@ -66,6 +66,10 @@ class Circuit:
     saturation : float, "constellation" or None
         The limit on the real and imaginary parts of x throughout the flow: a number, or the
         constellation's outermost coordinate. None means no limit.
+    read_back : bool
+        Whether the receiver has measured the stored matrix, and so knows each stream's true gain
+        and variance. If not, it takes those of a circuit that stores its matrix exactly. That is
+        not supported with `saturation`.
 
     Examples
     --------
@@ -84,6 +88,7 @@ class Circuit:
     input_bits: int | None = None
     output_bits: int | None = None
     saturation: float | Literal["constellation"] | None = None
+    read_back: bool = True
 
     def __post_init__(self) -> None:
         checks.choice("stores", self.stores, get_args(Stores))
@@ -99,6 +104,11 @@ class Circuit:
             checks.choice("saturation", self.saturation, ("constellation",))
         elif self.saturation is not None:
             found["saturation"] = checks.positive("saturation", self.saturation)
+        if not checks.flag("read_back", self.read_back) and self.saturation is not None:
+            raise ValueError(
+                "`read_back` must be True with a `saturation`, since only the stored matrix tells "
+                "how far beyond the limit an estimate lies. Leave one of them out."
+            )
         vars(self).update(found)
 
 
@@ -127,6 +137,8 @@ class OpticalCircuit:
         Whether the couplers' errors are known, and the phases are set to make up for them.
     input_bits, output_bits : int or None
         The bits of the converters for Hᴴy and for x, as in `Circuit`. None means no rounding.
+    read_back : bool
+        Whether the receiver has measured the meshes' product, as in `Circuit`.
 
     Examples
     --------
@@ -145,12 +157,14 @@ class OpticalCircuit:
     corrected: bool = False
     input_bits: int | None = None
     output_bits: int | None = None
+    read_back: bool = True
 
     stores: ClassVar[Stores] = "gram"
     saturation: ClassVar[None] = None
 
     def __post_init__(self) -> None:
         found = _checked_bits(self) | {"corrected": checks.flag("corrected", self.corrected)}
+        checks.flag("read_back", self.read_back)
         for name in settings_of(self, Error):
             found[name] = value = checks.non_negative(name, getattr(self, name))
             if value > MAX_ANGLE:
@@ -180,18 +194,35 @@ def checked(circuit: Any) -> AnyCircuit:
     return circuit
 
 
+def to_settings(circuit: AnyCircuit) -> dict[str, Any]:
+    """A circuit as a layer's config holds it.
+
+    The default of `read_back` is left out, since stored sweeps know a layer by its config's hash.
+    """
+    settings = dataclasses.asdict(circuit)
+    return settings if settings.pop("read_back") else settings | {"read_back": False}
+
+
 def from_settings(settings: dict[str, Any]) -> AnyCircuit:
-    """The inverse of `dataclasses.asdict` for a circuit of either kind."""
+    """The inverse of `to_settings`, for a circuit of either kind."""
     return OpticalCircuit(**settings) if "coupler_error" in settings else Circuit(**settings)
 
 
+def storing_exactly(circuit: AnyCircuit) -> Circuit:
+    """The circuit with the same converters and limit, but with no error in its stored matrix."""
+    names = ("stores", "input_bits", "output_bits", "saturation")
+    return Circuit(**{name: getattr(circuit, name) for name in names})
+
+
 def effective(circuit: AnyCircuit | None) -> AnyCircuit:
-    """The plainest circuit with the same flow. With flawless meshes, that is a `Circuit`."""
-    if isinstance(circuit, OpticalCircuit):
-        if is_random(circuit) or circuit.phase_bits or circuit.loss_db:
-            return circuit
-        return Circuit(input_bits=circuit.input_bits, output_bits=circuit.output_bits)
-    return _IDEAL if circuit is None or circuit == Circuit(circuit.stores) else circuit
+    """The plainest circuit with the same output. With flawless meshes, that is a `Circuit`."""
+    if circuit is None:
+        return _IDEAL
+    flaws = ("weight_bits", "phase_bits", "loss_db")
+    if is_random(circuit) or any(getattr(circuit, name, None) for name in flaws):
+        return circuit
+    plain = storing_exactly(circuit)
+    return _IDEAL if plain == Circuit(plain.stores) else plain
 
 
 def is_ideal(circuit: AnyCircuit | None) -> bool:

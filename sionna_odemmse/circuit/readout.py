@@ -1,7 +1,7 @@
 """The flow in an imperfect circuit: its states, and soft output that counts the hardware's error.
 
-The soft output knows what was stored, as a receiver does that reads its array back once. It uses
-that for each stream's gain and variance, and never to correct the circuit's estimate.
+With `read_back`, the soft output knows what was stored. It divides each stream's estimate by its
+true gain, which corrects a part of the hardware's error, and counts the rest in the variance.
 """
 
 from dataclasses import replace
@@ -19,7 +19,7 @@ from ..solvers.flow_exact import ExactFlow
 from ..solvers.flow_stepped import Saturation, SteppedFlow
 from ..solvers.problem import Matrix, Problem, Solution, for_filter, for_vectors
 from ..solvers.propagator import Propagator
-from . import UNSTABLE, AnyCircuit, can_be_unstable, draws, saturated, step
+from . import UNSTABLE, AnyCircuit, can_be_unstable, draws, saturated, step, storing_exactly
 from . import box as boxes
 from .analog import AnalogNoise
 from .storage import converter_range, rounded, store, with_gram
@@ -81,6 +81,13 @@ class _Hardware:
 class LinearHardware(_Hardware):
     """A circuit without saturation, whose state is a linear filter of its input."""
 
+    def __init__(self, system: System, setup: Setup) -> None:
+        super().__init__(system, setup)
+        self._assumed = None  # the circuit that the receiver takes this one for
+        if not setup.circuit.read_back:
+            exact = setup._replace(circuit=storing_exactly(setup.circuit))
+            self._assumed = LinearHardware(system, exact)
+
     def _analog(self) -> AnalogNoise:
         return AnalogNoise(self._solver.flow, self._system, self._intensity, self._draw)
 
@@ -108,11 +115,15 @@ class LinearHardware(_Hardware):
         identity = ops.eye(self._system.streams, dtype=problem.rhs.dtype)
         return problem._replace(rhs=ops.broadcast_to(identity, ops.dims(problem.rhs)))
 
-    def read(self) -> Detection:
+    def _read(self) -> tuple[Solution, Quality]:
         solution, t = self._solver.solve(self._filter_problem()), self._solver.flow.t
         x, found = self._output(solution.x, self._analog().at(t) if self._intensity else None)
-        solution = solution._replace(x=x, converged=solution.converged[:, None])
-        return self._readout(solution, *quality.unbiased(x, found))
+        return solution._replace(x=x, converged=solution.converged[:, None]), found
+
+    def read(self) -> Detection:
+        solution, found = self._read()
+        found = found if self._assumed is None else self._assumed._read()[1]
+        return self._readout(solution, *quality.unbiased(solution.x, found))
 
     def at_times(self, times: np.ndarray) -> tuple[Tensor, Tensor]:
         filters, exists = self._solver.at_times(self._filter_problem(), times)

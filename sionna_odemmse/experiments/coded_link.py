@@ -95,7 +95,14 @@ def draw_losses(
     y = np.array(losses)
     (line,) = ax.plot(x, np.where(y < _TOP, y, np.nan), **style)
     beyond = np.where(y < _TOP, np.nan, _TOP - 0.2 * lane)
-    ax.plot(x, beyond, "^", mfc="none", color=line.get_color())
+    ax.plot(
+        x,
+        beyond,
+        "^",
+        mfc=style.get("mfc", "none"),
+        ms=line.get_markersize(),
+        color=line.get_color(),
+    )
     ax.set(ylim=(-0.2, _TOP + 0.2), ylabel="loss [dB]")
 
 

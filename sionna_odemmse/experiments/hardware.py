@@ -16,32 +16,44 @@ _SETTINGS = {
     "weight_bits": (3, 4, 5, 6, 8, 10),
     "weight_error": (0.001, 0.002, 0.005, 0.01, 0.02, 0.04),
 }
-_STORES = {"gram": "stores HᴴH", "channel": "stores H"}
+_STORES = {"gram": "stores G", "channel": "stores H"}
+# Each curve's `stores` and `read_back`, and its label.
+_CURVES = {
+    (stores, read_back): label + ", no read-back" * (not read_back)
+    for read_back in (True, False)
+    for stores, label in _STORES.items()
+}
 _SATURATED_RATES = (1 / 2, 5 / 6)
 
 
 def _losses(run: Run) -> Iterator[Row]:
     for n, m in _SIZES:
         link = CodedLink(run, n, m, 4, 1 / 2, 1920)
-        cases = [(x, name, v) for x in _STORES for name, some in _SETTINGS.items() for v in some]
-        for stores, name, value in run.steps(cases, f"({n}, {m})"):
-            loss = link.loss(circuit=Circuit(stores, **{name: value}))
-            yield _row(n, m, 4, 1 / 2, stores, name, value, loss)
+        cases = [(*x, name, v) for x in _CURVES for name, some in _SETTINGS.items() for v in some]
+        for stores, read_back, name, value in run.steps(cases, f"({n}, {m})"):
+            loss = link.loss(circuit=Circuit(stores, **{name: value}, read_back=read_back))
+            yield _row(n, m, 4, 1 / 2, stores, name, value, loss, read_back)
     for rate in run.steps(_SATURATED_RATES, "saturation"):
         link = CodedLink(run, 32, 32, 2, rate, 640)  # each vector needs a search of its own
         loss = link.loss(eta=0.0, circuit=Circuit(saturation="constellation"))
-        yield _row(32, 32, 2, rate, "gram", "saturation", "constellation", loss)
+        yield _row(32, 32, 2, rate, "gram", "saturation", "constellation", loss, True)
 
 
 def _row(*values: Any) -> Row:
     names = ("n", "m", "bits_per_symbol", "coderate", "stores", "setting", "value", "loss_db")
-    return dict(zip(names, values, strict=True))
+    return dict(zip((*names, "read_back"), values, strict=True))
+
+
+def _of_curve(rows: list[Row], curve: tuple[str, bool]) -> list[Row]:
+    return [r for r in rows if (r["stores"], r["read_back"]) == curve]
 
 
 def _draw(ax: Axes, rows: list[Row], name: str) -> None:
-    for index, (stores, label) in enumerate(_STORES.items()):
-        x, y = ([r[k] for r in rows if r["stores"] == stores] for k in ("value", "loss_db"))
-        draw_losses(ax, x, y, index, marker="os"[index], label=label, color=COLOURS[index + 1])
+    for index, (curve, label) in enumerate(_CURVES.items()):
+        x, y = ([r[k] for r in _of_curve(rows, curve)] for k in ("value", "loss_db"))
+        lane, colour = index % 2, COLOURS[index % 2 + 1]
+        style = {"mfc": colour, "ms": 5} if curve[1] else {"mfc": "none", "ms": 10, "ls": "--"}
+        draw_losses(ax, x, y, lane, marker="os"[lane], label=label, color=colour, **style)
     ax.set(xlabel="weight bits, sign included")
     if name == "weight_error":
         ax.set(xscale="log", xlabel="device error [% of full scale]")
@@ -57,10 +69,9 @@ def hardware(run: Run) -> Outcome:
         own = [r for r in rows if (r["n"], r["m"]) == size and r["setting"] == name]
         _draw(ax, own, name)
         ax.set_title(f"{size[0]} streams, {size[1]} antennas", pad=10)
-        for stores, label in _STORES.items():
-            text = ", ".join(
-                f"{r['value']}: {round(r['loss_db'], 1) + 0}" for r in own if r["stores"] == stores
-            )
+        for curve, label in _CURVES.items():
+            losses = ((r["value"], round(r["loss_db"], 1) + 0) for r in _of_curve(own, curve))
+            text = ", ".join(f"{value}: {loss}" for value, loss in losses)
             findings.append(f"{size}, {label}, loss in dB by {name}: {text}.")
     add_legend(axes[0])
     findings += [

@@ -110,7 +110,7 @@ class _FlowDetector(LinearBase):
         return SteppedFlow(flow, self.solver, self.step_size, self.max_iter)
 
     def _kernel(self) -> str | None:
-        if self._saturates:
+        if self._saturates or not circuits.effective(self.circuit).read_back:
             return None
         if isinstance(circuits.effective(self.circuit), OpticalCircuit):
             return "optics"
@@ -243,7 +243,8 @@ class _FlowDetector(LinearBase):
     def _options(self) -> dict[str, Any]:
         names = ("t", "solver", "step_size", "max_iter", "init", "analog_noise")
         own = {name: getattr(self, name) for name in names}
-        circuit = None if self.circuit is None else dataclasses.asdict(self.circuit)
+        own["step_size"] = None if self.solver == "exact" else self.step_size
+        circuit = None if self.circuit is None else circuits.to_settings(self.circuit)
         return {**super()._options(), **own, "circuit": circuit}
 
     @classmethod

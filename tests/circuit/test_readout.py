@@ -1,5 +1,6 @@
 """The imperfect circuit, against dense NumPy and SciPy solutions and against its theory."""
 
+import dataclasses
 import functools
 
 import keras
@@ -9,7 +10,7 @@ from scipy import integrate, optimize
 from sionna.phy import config
 
 from benchmarks.samples import draw, gaussian, noise_for
-from sionna_odemmse import Circuit, ExponentialSchedule, theory
+from sionna_odemmse import Circuit, ExponentialSchedule, OpticalCircuit, theory
 
 from .. import reference
 from ..layers.test_keras import INPUTS, functional
@@ -360,3 +361,43 @@ def test_a_circuit_in_the_wrong_place():
         make("ode", circuit=box)(*DATA.inputs, np.zeros((4, 4)))
     with pytest.raises(ValueError, match="no closed form"):
         theory.circuit_mse(DATA.h, NO, None, box)
+
+
+@each_store
+def test_without_read_back_the_stored_matrixs_solution_is_divided_by_the_ideal_gain(stores):
+    circuit = Circuit(stores, weight_bits=5, read_back=False)
+    x_hat, no_eff = double(circuit=circuit)(*DATA.inputs)
+    gram = DATA.h.conj().swapaxes(1, 2) @ DATA.h
+    gain = np.einsum("...ii->...i", np.linalg.solve(gram + NO * np.eye(4), gram)).real
+    assert_close(x_hat, each(DATA, np.linalg.solve, stores, 5) / gain, 1e-9)
+    np.testing.assert_allclose(no_eff, 1 / gain - 1, 1e-9)
+
+
+@pytest.mark.parametrize(
+    "circuit", [Circuit(relative_error=0.1), OpticalCircuit(coupler_error=0.04, input_bits=8)]
+)
+@pytest.mark.parametrize("flow", [{}, {"t": 0.1, "analog_noise": 0.1}])
+def test_without_read_back_the_receiver_knows_nothing_of_the_errors(circuit, flow):
+    data, blind = draw(4, 32, 500, 0.6), dataclasses.replace(circuit, read_back=False)
+    exact = Circuit(input_bits=circuit.input_bits)
+
+    def run(circuit, method="__call__"):
+        config.seed = 1
+        return getattr(make("ode", circuit=circuit, **flow), method)(*data.inputs)
+
+    np.testing.assert_array_equal(run(blind, "estimate"), run(circuit, "estimate"))
+    np.testing.assert_allclose(run(blind)[1], run(exact)[1], 1e-3)
+    worse, better = (np.mean(np.abs(run(x)[0] - data.x) ** 2) for x in (blind, circuit))
+    assert worse > better
+
+
+def test_read_back_is_saved_and_leaves_other_configs_as_they_were():
+    for kind in (Circuit, OpticalCircuit):
+        assert "read_back" not in make("ode", circuit=kind()).get_config()["circuit"]
+        layer = make("ode", circuit=kind(read_back=False))
+        assert type(layer).from_config(layer.get_config()).circuit == kind(read_back=False)
+        np.testing.assert_array_equal(layer(*DATA.inputs), make("ode")(*DATA.inputs))
+        with pytest.raises(TypeError, match="`read_back` must be True or False"):
+            kind(read_back="no")
+    with pytest.raises(ValueError, match="`read_back` must be True with a `saturation`"):
+        Circuit(saturation=1.0, read_back=False)
