@@ -1,6 +1,7 @@
 """The base of the detector layers: what a subclass provides, and what a call does with it."""
 
 import functools
+import math
 import warnings
 from collections.abc import Callable
 from typing import Any, Self
@@ -14,7 +15,7 @@ from ..backend.ops import Tensor
 from ..core.precision import Verdict, judge
 from ..core.system import Detection, System
 from ..kernels.job import UNCONVERGED
-from ..utils import checks
+from ..utils import checks, memory
 from ..utils.checks import Precision
 from .calls import dispatch, plan, portable, reports
 from .calls.demapping import Demapping
@@ -268,7 +269,7 @@ class Detector(settings.Assignable):
             self._check_iterations(report[..., 0])
         return reports.convergence(report)
 
-    def _check_shapes(self, y: Any, h: Any, s: Any, no: Any, prior: Any) -> tuple[int | None, ...]:
+    def _check_shapes(self, y: Any, h: Any, s: Any, no: Any, prior: Any) -> tuple[Any, ...]:
         """The shape [..., n] of the estimates, from the inputs' shapes, which must fit."""
         batch, n = shapes.check_shapes(y, h, s, no)
         constellations.check_streams(self._stream_bits, n)
@@ -284,7 +285,11 @@ class Detector(settings.Assignable):
         """The checked and converted inputs of a call, with its `_extras`."""
         usage_errors.check_call(y, h)
         tensors = list(map(inputs.as_tensor, inputs.NAMES, (y, h, s, no, prior)))
-        self._check_shapes(*map(shapes.shape_of, inputs.NAMES, tensors))
+        *batch, n = self._check_shapes(*map(shapes.shape_of, inputs.NAMES, tensors))
+        if None not in batch:
+            size = math.prod(self._demapping.spec()[0]) if self._output != "equalized" else 3
+            own = tuple(tensors[0].shape[:-1]), tuple(tensors[1].shape[:-2])
+            memory.check_batch(tuple(batch), *own, math.prod(batch) * n * size)
         given = inputs.convert(ops.COMPLEX[precision or self.precision], *tensors)
         if prior is not None:
             given["prior"] = self._demapping.prior_llrs(given["prior"])

@@ -100,7 +100,7 @@ class IterativeDetector(LinearBase):
 
     def __init__(self, *args: Any, num_iter: int | None, max_iter: int, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
-        self.num_iter = None if num_iter is None else checks.integer("num_iter", num_iter, 0)
+        self.num_iter = None if num_iter is None else checks.steps("num_iter", num_iter, 0)
         self.max_iter = checks.integer("max_iter", max_iter)
 
     def _iteration(self) -> driver.Method:

@@ -83,7 +83,7 @@ class OAMPDetector(Detector):
             output, demapping_method, constellation_type, num_bits_per_symbol, constellation,
             hard_out, precision, device, **kwargs,
         )  # fmt: skip
-        self.num_iter = checks.integer("num_iter", num_iter)
+        self.num_iter = checks.steps("num_iter", num_iter)
         self.learnable = checks.flag("learnable", learnable)
         self.variant = checks.choice("variant", variant, _VARIANTS)
         if learnable and variant != "oamp":

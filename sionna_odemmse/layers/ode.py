@@ -1,6 +1,6 @@
 """The two continuous-time detectors."""
 
-import dataclasses
+import warnings
 from typing import Any, Literal, Self
 
 import keras
@@ -24,8 +24,8 @@ from ..solvers.flow_exact import ExactFlow, Flow
 from ..solvers.flow_stepped import SteppedFlow
 from ..solvers.problem import for_vectors
 from ..utils import checks
-from ..utils.checks import Init, Precision
-from .calls import jobs, portable
+from ..utils.checks import MAX_STEPS, Init, Precision
+from .calls import jobs
 from .calls.dispatch import Inputs
 from .calls.plan import Plan
 from .interface.arguments import (
@@ -72,6 +72,7 @@ class _FlowDetector(LinearBase):
                 f'`step_size` is {step_size}, but solver="exact" takes no steps. Set '
                 'solver="euler" or "rk4", or leave `step_size` out.'
             )
+        self._check_span("t", self.t)
         self.max_iter = checks.integer("max_iter", max_iter)
         self.init = option("init", init, Init)
         self.analog_noise = checks.non_negative("analog_noise", analog_noise)
@@ -86,6 +87,28 @@ class _FlowDetector(LinearBase):
                 '`circuit` has saturation="constellation", so the layer needs '
                 "`num_bits_per_symbol` or `constellation`."
             )
+
+    def _twin(self, name: str, value: Any, **others: Any) -> Any:
+        """`solver` and `step_size` may come in either order, and the step rests while unused."""
+        if (value if name == "solver" else self.solver) != "exact":
+            return super()._twin(name, value)
+        if name != "step_size" or value is None:
+            return super()._twin(name, value, step_size=None)
+        found = super()._twin(name, value, solver="euler")
+        warnings.warn('`step_size` has no effect until `solver` is "euler" or "rk4".', stacklevel=3)
+        return found
+
+    def _check_span(self, name: str, t: float | None) -> None:
+        """Refuse a time that takes too many steps of the given size."""
+        if self.solver != "exact" and t and self.step_size and t > MAX_STEPS * self.step_size:
+            raise ValueError(
+                f"`{name}` reaches {t:g}, which takes {t / self.step_size:.3g} steps, but the "
+                f'limit is {MAX_STEPS:,}. Take a larger `step_size`, or solver="exact".'
+            )
+
+    @property
+    def _most_steps(self) -> int:
+        return min(self.max_iter, MAX_STEPS)
 
     @property
     def _needs_exact(self) -> bool:
@@ -107,7 +130,7 @@ class _FlowDetector(LinearBase):
         flow = Flow(self.t, self.eta, self.schedule, self.init == "matched_filter")
         if self.solver == "exact":
             return ExactFlow(flow)
-        return SteppedFlow(flow, self.solver, self.step_size, self.max_iter)
+        return SteppedFlow(flow, self.solver, self.step_size, self._most_steps)
 
     def _kernel(self) -> str | None:
         if self._saturates or not circuits.effective(self.circuit).read_back:
@@ -125,7 +148,7 @@ class _FlowDetector(LinearBase):
         return self.solver == "exact" and circuits.is_ideal(self.circuit)
 
     def _iteration_limit(self) -> int | None:
-        return self.max_iter if self.t is None and self.solver != "exact" else None
+        return self._most_steps if self.t is None and self.solver != "exact" else None
 
     def _extras(self, given: Inputs) -> Inputs:
         if not self._draws or self._saturates:  # a saturating flow draws as it steps
@@ -154,9 +177,8 @@ class _FlowDetector(LinearBase):
 
     def _hardware(self, system: System, solver: Any, settles: bool) -> Any:
         """The simulation of an imperfect circuit."""
-        alphabet = self._demapping and self._demapping.alphabet(system.noise.dtype)
-        setup = circuits.effective(self.circuit), solver, self.analog_noise, settles, alphabet
-        return readout.hardware(system, readout.Setup(*setup, self.max_iter))
+        setup = circuits.effective(self.circuit), solver, self.analog_noise, settles
+        return readout.hardware(system, readout.Setup(*setup, self._most_steps))
 
     def _detect(self, system: System, plan: Plan) -> Detection:
         if not circuits.is_ideal(self.circuit):
@@ -238,6 +260,7 @@ class _FlowDetector(LinearBase):
         array = checks.non_negative_array("times", times)
         if array.ndim != 1 or array.size == 0:
             raise ValueError(f"`times` must be a list of times, but got shape {array.shape}.")
+        self._check_span("times", array.max())
         return array
 
     def _options(self) -> dict[str, Any]:

@@ -105,7 +105,7 @@ class RKCDDetector(IterativeDetector):
             soft_output=soft_output, **kwargs,
         )  # fmt: skip
         self.damping = checks.positive("damping", damping)
-        self.num_stages = None if num_stages is None else checks.integer("num_stages", num_stages)
+        self.num_stages = None if num_stages is None else checks.steps("num_stages", num_stages)
         self.step_size = None if step_size is None else checks.positive("step_size", step_size)
         self.bounds = checks.eigenvalue_bounds(bounds, ("estimate", "exact"))
         self.init = option("init", init, Init)

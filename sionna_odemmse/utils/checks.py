@@ -13,6 +13,8 @@ from .arrays import as_array
 Precision = Literal["single", "double"]
 Init = Literal["matched_filter", "zeros"]
 
+MAX_STEPS = 10**7  # A kernel cannot be interrupted, so a slip must not start an endless one.
+
 
 def suggestion(word: Any, known: Iterable[Any]) -> str:
     """A sentence that proposes the nearest known word, or nothing."""
@@ -40,6 +42,13 @@ def integer(name: str, value: Any, minimum: int = 1) -> int:
         raise TypeError(f"`{name}` must be an integer, but got {value!r}.")
     if int(value) < minimum:
         raise ValueError(f"`{name}` must be at least {minimum}, but got {value}.")
+    return int(value)
+
+
+def steps(name: str, value: Any, minimum: int = 1) -> int:
+    """Check a number of steps that will all be taken."""
+    if integer(name, value, minimum) > MAX_STEPS:
+        raise ValueError(f"`{name}` must be at most {MAX_STEPS:,}, but got {value:,}.")
     return int(value)
 
 

@@ -156,8 +156,8 @@ def test_a_batch_jobs_memory_limit_counts(line, file, tmp_path, monkeypatch):
     (tmp_path / file).parent.mkdir(parents=True)
     (tmp_path / file).write_text("123456789\n")
     (tmp_path / "memory.max").write_text("max\n")
-    monkeypatch.setattr(memory, "_OWN_GROUPS", tmp_path / "cgroup")
-    monkeypatch.setattr(memory, "_GROUPS", tmp_path)
+    monkeypatch.setattr("sionna_odemmse.utils.memory._OWN_GROUPS", tmp_path / "cgroup")
+    monkeypatch.setattr("sionna_odemmse.utils.memory._GROUPS", tmp_path)
     assert memory.available_bytes() == 123456789
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ...utils import numerics
+from ...utils import memory, numerics
 from ..job import COMMON, EQUALIZED, LOGITS, Job
 from ..simd.lanes import BYTES
 from ..stages.program import WRONG_WIDTH, Program
@@ -109,6 +109,7 @@ def plan_for(job: Job, kinds: tuple[Kind, ...]) -> Plan:
     if 0 in batch["batch"]:
         return Plan(dtypes=wanted, outputs=outputs)
 
+    memory.check_batch(batch["batch"], batch["y"], batch["h"], math.prod(outputs[0][0]))
     lanes = BYTES // rdtype.itemsize
     names = ("batch", "channels", "y", "h", "noise", "prior")
     assignment = assign_lanes(*(batch[name] for name in names), lanes)

@@ -10,6 +10,14 @@ from ...backend import ops
 from ...utils import checks
 
 _MOST_BITS = 10  # in a list
+_MOST_BITS_FOR_ALL = 20  # Sionna makes the points one by one, and a million take it many seconds.
+
+
+def _not_points(bits: int, kind: str) -> str:
+    """The hint for a number of bits that looks like one of points, or nothing."""
+    if bits < 16 or int(bits).bit_count() > 1:
+        return ""
+    return f" It counts bits, not points: {bits}-{kind.upper()} is {int(bits).bit_length() - 1}."
 
 
 def stream_bits(kind: Any, bits: Any, constellation: Any) -> tuple[int, ...] | None:
@@ -25,7 +33,7 @@ def stream_bits(kind: Any, bits: Any, constellation: Any) -> tuple[int, ...] | N
     if not found or any(x % 2 or x > _MOST_BITS for x in found):
         raise ValueError(
             "`num_bits_per_symbol` must list an even number from 2 (QPSK) to 10 (1024-QAM) for "
-            f"each stream, but got {list(found)}."
+            f"each stream, but got {list(found)}.{_not_points(max(found, default=0), kind)}"
         )
     return found
 
@@ -69,7 +77,12 @@ def make_constellation(
             "`num_bits_per_symbol` (4 for 16-QAM, say) or `constellation` is needed, but got "
             "neither."
         )
-    if checks.integer("num_bits_per_symbol", bits) % 2 and kind == "qam":
+    if checks.integer("num_bits_per_symbol", bits) > _MOST_BITS_FOR_ALL:
+        raise ValueError(
+            f"`num_bits_per_symbol` must be at most {_MOST_BITS_FOR_ALL}, but got {bits}."
+            + _not_points(bits, kind)
+        )
+    if bits % 2 and kind == "qam":
         raise ValueError(
             f"`num_bits_per_symbol` must be even for QAM, but got {bits}. For BPSK, use "
             'constellation_type="pam".'

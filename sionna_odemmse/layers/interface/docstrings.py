@@ -53,7 +53,7 @@ solver : "exact" | "euler" | "rk4"
 step_size : float or None
     The step of "euler" and "rk4". None takes a stable one for each channel.
 max_iter : int
-    The most steps, unless `t` and `step_size` fix their number.
+    The most steps, unless `t` and `step_size` fix their number. No flow takes more than 10⁷.
 init : "matched_filter" | "zeros"
     The state at the time 0: Hᴴy, or 0.
 analog_noise : float

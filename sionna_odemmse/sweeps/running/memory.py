@@ -1,38 +1,10 @@
 """Refuses a batch that cannot fit in memory, before anything is allocated."""
 
-import os
-from collections.abc import Iterator
-from pathlib import Path
-
-import psutil
-
+from ...utils.memory import available_bytes
 from ..setup import detectors
 from ..setup.settings import Settings
 
 _FRAMEWORK_BYTES = 2**30
-_OWN_GROUPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
-
-
-def _group_limits() -> Iterator[int]:
-    """The memory limits in bytes of this process's control groups, at every level.
-
-    A container or a batch job sets them, and psutil does not see them.
-    """
-    try:
-        own = [os.fsdecode(x.split(b":", 2)[2]) for x in _OWN_GROUPS.read_bytes().splitlines()]
-    except (OSError, IndexError):
-        own = []
-    for group in (Path(path.lstrip("/")) for path in ["", *own]):
-        for level in (group, *group.parents):
-            for file in (level / "memory.max", "memory" / level / "memory.limit_in_bytes"):
-                try:
-                    yield int((_GROUPS / file).read_bytes())
-                except (OSError, ValueError):
-                    continue
-
-
-def available_bytes() -> int:
-    return min([int(psutil.virtual_memory().available), *_group_limits()])
 
 
 def bytes_per_frame(settings: Settings) -> int:
