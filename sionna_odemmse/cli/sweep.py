@@ -43,7 +43,7 @@ def add_arguments(sweep: argparse.ArgumentParser) -> None:
     sweep.add_argument(
         "--axes",
         metavar="LIST",
-        help="their axes, such as antenna,stream,sample; part is real and imaginary",
+        help="their axes in the file's order, with commas: each is antenna, stream, sample or part",
     )
     sweep.add_argument(
         "--target-rate",

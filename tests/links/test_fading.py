@@ -90,9 +90,7 @@ def test_a_sweep_on_a_file_meets_the_closed_form_and_knows_its_data(tmp_path, ca
     )
     words = [*words.split(), "--out", str(tmp_path / "run")]
     assert cli.main(words) == 2
-    assert (
-        "(4, 1, 5). Name each of those axes, in that order, with --axes" in capsys.readouterr().err
-    )
+    assert "(4, 1, 5). With --axes, name those that are longer than 1" in capsys.readouterr().err
     assert cli.main([*words, "--axes", "antenna,stream,sample"]) == 0
     assert "for this set of 5 stored channels alone" in capsys.readouterr().out
     result, gains = load_sweep(tmp_path / "run"), np.sum(np.abs(DATA[..., 0]) ** 2, 1)

@@ -2,6 +2,7 @@
 
 import errno
 import pickle
+import re
 import subprocess
 import sys
 import zipfile
@@ -79,8 +80,23 @@ def test_all_load_alike(kind, tmp_path):
 
 @each_file
 def test_no_order_is_guessed(kind, tmp_path):
-    with pytest.raises(ValueError, match=r"of shape \(\d.*`axes`: for example .*antenna,stream"):
+    with pytest.raises(ValueError, match=r"of shape \(\d.*With `axes`, name") as refusal:
         load_channels(saved(FILES[kind][0], tmp_path))
+    assert not re.search(r"(antenna|stream|sample), ?(antenna|stream|sample)", str(refusal.value))
+
+
+@pytest.mark.parametrize("kind", [npy, lambda x: hdf5({"H": x}), lambda x: mat5({"H": x})])
+def test_the_axes_longer_than_one_or_all_are_named(kind, tmp_path):
+    path = saved(kind(H[None, :, :, None]), tmp_path)
+    for axes in (PLAIN, "stream,sample,antenna,antenna,stream"):
+        np.testing.assert_array_equal(load_channels(path, axes=axes), H)
+    with pytest.raises(ValueError, match=r"longer than 1, \(6, 4, 3\), or else all"):
+        load_channels(path, axes=f"sample,{PLAIN}")
+
+
+def test_an_array_with_axes_of_size_one_is_a_rival_of_one_without(tmp_path):
+    with pytest.raises(ValueError, match="several candidates"):
+        load_channels(saved(npz(H=H[None], pilots=H), tmp_path), axes=PLAIN)
 
 
 @each_file
@@ -177,8 +193,9 @@ def test_an_hdf5_file_where_locks_do_not_work(tmp_path, monkeypatch):
 def test_keys(tmp_path):
     path = saved(mat5({"up": {"H": TURNED}, "down": {"H": 2 * TURNED, "one": H[0]}}), tmp_path)
     np.testing.assert_array_equal(load_channels(path, "UP.h", MATLAB), H)
-    for axes in (MATLAB, "antenna,stream"):
-        np.testing.assert_array_equal(load_channels(path, "one", axes), H[:1])
+    np.testing.assert_array_equal(load_channels(path, "one", "antenna,stream"), H[:1])
+    with pytest.warns(UserWarning, match="no axis longer than 1 for sample"):
+        np.testing.assert_array_equal(load_channels(path, "one", MATLAB), H[:1])
     for key in (None, "H"):
         with pytest.raises(ValueError, match=r"several candidates: up/H .* down/H .*`key`"):
             load_channels(path, key, MATLAB)

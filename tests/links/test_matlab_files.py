@@ -252,4 +252,4 @@ def test_the_manuals_lines_for_other_tools(tmp_path, monkeypatch):
     page = (Path(__file__).parents[2] / "docs" / "channels.md").read_text("utf-8")
     lines = [line for line in page.splitlines() if line.startswith("load_channels(")]
     monkeypatch.chdir(tmp_path)
-    np.testing.assert_array_equal([eval(line) for line in lines], [H] * 4)
+    np.testing.assert_array_equal([eval(line) for line in lines], [H] * 5)

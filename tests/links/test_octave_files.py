@@ -83,7 +83,8 @@ def test_axes_are_named_as_octave_shows_them(dtype, loader):
     for key in (None, "run", "run.value"):
         np.testing.assert_array_equal(load(key), values)
     np.testing.assert_array_equal(load("snr", "stream,antenna"), [[[0], [5], [10], [15]]])
-    np.testing.assert_array_equal(load("fc"), [[[3.5e9]]])
+    with pytest.warns(UserWarning, match="no axis longer than 1"):
+        np.testing.assert_array_equal(load("fc"), [[[3.5e9]]])
     for key, kind in (("mask", "logical"), ("note", "char")):
         with pytest.raises(ValueError, match=f"no numeric array, but run/{key} {kind}"):
             load(key)

@@ -1,6 +1,5 @@
 """Reads a researcher's own channels from a file. It loads no framework."""
 
-import math
 import os
 import re
 import struct
@@ -16,7 +15,9 @@ from .. import models
 from . import choice, formats, readings, tree, variables
 from .readings import AXES
 from .tree import FileProblem
-from .variables import Variable
+
+# What the libraries raise for a file that is cut short or altered.
+_DAMAGE = OSError, EOFError, ValueError, TypeError, LookupError, struct.error, zlib.error
 
 
 def _checked_axes(axes: str | Sequence[str] | None) -> list[str] | None:
@@ -32,20 +33,10 @@ def _checked_axes(axes: str | Sequence[str] | None) -> list[str] | None:
     return names
 
 
-def _arranged(root: tree.Node, variable: Variable, axes: list[str] | None) -> np.ndarray:
-    found, reading = variable.array, readings.chosen(variable, axes)
-    tree.check_size(variable.name, math.prod(found.shape) * found.itemsize)
-    if found.matlab:
-        for path in variable.paths:
-            variables.check_shapes(root, tuple(reading.pinned(path)), found)
-    array = reading.arranged(found.read())
-    return tree.joined(array[..., 0], array[..., 1]) if "part" in reading.names else array[..., 0]
-
-
 def load_channels(
     path: str | os.PathLike[str], key: str | None = None, axes: str | Sequence[str] | None = None
 ) -> np.ndarray:
-    """Read channels from a .npy, .npz, HDF5 or MATLAB file, for `sweep` or `MIMOLink`.
+    """Read channels from a .npy, .npz, HDF5, NetCDF or MATLAB file, for `sweep` or `MIMOLink`.
 
     Nothing is unpickled. An array may take up to 4 GiB.
 
@@ -56,17 +47,17 @@ def load_channels(
     key : str or None
         The variable, as "H", "results/H", "data{2}.user", "H{:,3}", or "H_r,H_i" for real and
         imaginary parts. None means the only one that can be meant. A cell array or struct array
-        without an index is stacked: its elements become a new first axis, or several if `axes`
-        names them.
+        without an index is stacked, and its axes come first.
     axes : str, list of str or None
-        The name of each axis as your own program shows it: "antenna", "stream", "sample", or "part"
-        for real and imaginary parts. Axes of one name are merged, the first being the slowest. The
-        order is never guessed: with None, the error shows the shape that was found.
+        The names of the axes that are longer than 1, or else of all, as your own program shows
+        them: "antenna", "stream", "sample", or "part" for real and imaginary parts. Axes of one
+        name are merged, the first being the slowest. With None, the error shows the shape.
 
     Returns
     -------
     numpy.ndarray, [samples, antennas, streams]
-        The complex channels, with the values and the precision that were stored.
+        The complex channels, with the values and the precision that were stored. NaN marks
+        what a NetCDF file calls missing.
 
     Examples
     --------
@@ -82,22 +73,15 @@ def load_channels(
         raise FileNotFoundError(f"The channel file {file} does not exist, or is no file.")
     try:
         with formats.content(file) as root:
-            array = _arranged(root, choice.choose(root, key, names), names)
+            variable = choice.choose(root, key, names)
+            reading = readings.chosen(variable, names)
+            array = reading.arranged(variables.stacked(root, variable))
     except FileProblem as error:
         raise ValueError(f"{file}: {error}") from None
     except PermissionError:
         raise
-    except (
-        OSError,
-        EOFError,
-        ValueError,
-        TypeError,
-        KeyError,
-        struct.error,
-        zlib.error,
-        zipfile.BadZipFile,
-    ) as error:
-        raise ValueError(
-            f"{file} is truncated or damaged ({error}). Copy or save it again."
-        ) from error
+    except (*_DAMAGE, zipfile.BadZipFile) as error:
+        remedy = "Copy or save it again."
+        raise ValueError(f"{file} is truncated or damaged ({error}). {remedy}") from error
+    array = tree.joined(array[..., 0], array[..., 1]) if "part" in reading.names else array[..., 0]
     return models.checked_data(array, str(file))

@@ -1,74 +1,57 @@
 """Finds the variable that a `key` names, or the only one that can be meant."""
 
 import math
+import re
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
-from . import keys, tree
+from . import keys
 from .keys import Key, plain
 from .tree import Array, FileProblem, Node, Struct
-from .variables import Step, Variable, listed, stacked
+from .variables import Variable, listed
 
 _SHOWN = 12  # variables in a message
+_HALF = (
+    "{} is loaded alone, as a real channel, although it seems to be one part of a complex one. "
+    'For both, the key is "{},{}".'
+)
 
 
-def _fits(array: Array, rank: int) -> bool:
-    return rank == len(array.shape) or (array.matlab and rank > len(array.shape))
+def _fits(variable: Variable, rank: int | None) -> bool:
+    """Whether `axes` can have `rank` names."""
+    stored = len(variable.shape)
+    dropped = variable.array.matlab and (rank or 0) > stored
+    return dropped or rank in (None, len(variable.long), stored)
 
 
-class _Candidate(NamedTuple):
-    whole: Variable  # stacked, if it is in cells
-    route: str
-    single: Variable | None = None  # the one of those cells that can hold channels
-
-    def at_rank(self, rank: int | None) -> Variable:
-        """The variable that this candidate means, if `axes` has `rank` names.
-
-        A cell array of unlike things is a mere folder, and is not stacked.
-        """
-        if self.single is None or (rank is not None and not _fits(self.single.array, rank)):
-            return self.whole
-        return self.single
+def _meant(variable: Variable, rank: int | None) -> Variable:
+    """The variable, or its single element, as a cell array of unlike things is a mere folder."""
+    return variable.single if variable.single and _fits(variable.single, rank) else variable
 
 
 def _promise(array: Array) -> tuple[bool, ...]:
     """A key that orders arrays by how much they look like channels."""
-    return array.numeric, math.prod(array.shape) > 1, array.kind == "complex", _is_matrix(array)
+    matrix = sum(size > 1 for size in array.shape) > 1
+    return array.numeric, math.prod(array.shape) > 1, array.kind == "complex", matrix
 
 
-def _is_matrix(array: Array) -> bool:
-    return sum(size > 1 for size in array.shape) > 1
-
-
-def _candidate(root: Node, cells: list[Variable], rank: int | None) -> _Candidate:
+def _candidate(cells: list[Variable], rank: int | None) -> Variable:
     best = max(
         cells, key=lambda x: (*_promise(x.array)[:2], bool(x.array.obstacle), _promise(x.array))
     )
-    rivals = [x for x in cells if x is not best and x.array.numeric]
-    first = next(
-        x
-        for x in cells
-        if x.array.numeric == best.array.numeric and x.array.shape == best.array.shape
-    )
-    whole = stacked(root, first._replace(array=first.array._replace(kind=best.array.kind)))
+    model = best.array
+    rivals = [x.array for x in cells if x is not best and x.array.numeric]
+    kin = (x for x in cells if (x.array.numeric, x.array.shape) == (model.numeric, model.shape))
     # Empty cells suggest a stack with gaps, unless the axes are exactly those of one cell.
-    gaps = any(0 in x.array.shape for x in rivals) and rank != len(best.array.shape)
-    alike = (
-        x.array.shape == best.array.shape or _promise(x.array) >= _promise(best.array)
-        for x in rivals
-    )
-    alone = best.counts and not gaps and not any(alike)
-    path = tuple(Step(x.to, x.among) if x.free else x for x in best.steps)
-    return _Candidate(whole, best.route, best._replace(paths=(path,)) if alone else None)
+    gaps = any(0 in x.shape for x in rivals) and rank != len(model.shape)
+    alike = any(x.shape == model.shape or _promise(x) >= _promise(model) for x in rivals)
+    first, single = next(kin), None if gaps or alike else best.alone()
+    return Variable(first.steps, first.array._replace(kind=model.kind), single=single)
 
 
 def _near(root: Node, key: Key) -> Node:
-    """The part of a file that holds the key's first variable and its twin.
-
-    No other variable is then opened.
-    """
+    """The part of a file that has the key's first variable and its twin. No other is opened."""
     top = key.route.split("/")[0]
     if not isinstance(root, Struct) or top not in map(plain, root.fields):
         return root
@@ -76,107 +59,85 @@ def _near(root: Node, key: Key) -> Node:
     return root._replace(fields=[x for x in root.fields if plain(x) in names])
 
 
-def _candidates(root: Node, key: Key | None, rank: int | None) -> list[_Candidate]:
+def _candidates(root: Node, key: Key | None, rank: int | None) -> list[Variable]:
     """The candidates in a file: one for each array, and one for all the cells of a cell array."""
     groups = defaultdict(list)
     for found in listed(root, key.steps if key else ()):
         groups[tuple(None if step.free else step.to for step in found.steps)].append(found)
-    return [_candidate(root, cells, rank) for cells in groups.values()]
+    return [_candidate(cells, rank) for cells in groups.values()]
 
 
-def _listing(found: Sequence[_Candidate]) -> str:
-    shown = [str(x.whole) for x in found[:_SHOWN]]
+def _listing(found: Sequence[Variable]) -> str:
+    shown = [str(x) for x in found[:_SHOWN]]
     return ", ".join(shown + ["and more"] * (len(found) > _SHOWN)) or "nothing"
 
 
-def _only(
-    found: list[_Candidate], preferences: Sequence[Callable[[_Candidate], object]]
-) -> _Candidate:
-    """The one candidate that the preferences leave.
-
-    Each preference applies only if some candidate meets it.
-    """
+def _only(found: list[Variable], preferences: Sequence[Callable[[Variable], object]]) -> Variable:
+    """The one candidate that the preferences leave. Each applies only if some meet it."""
     for preference in preferences:
         found = [x for x in found if preference(x)] or found
-    if not any(x.whole.array.numeric or x.whole.array.obstacle for x in found):
+    if not any(x.array.numeric or x.array.obstacle for x in found):
         raise FileProblem(f"it holds no numeric array, but {_listing(found)}.")
-    identities = {x.whole.array.identity for x in found}
+    identities = {x.array.identity for x in found}
     if len(found) > 1 and (len(identities) > 1 or None in identities):
         raise FileProblem(f"it holds several candidates: {_listing(found)}. Choose one with `key`.")
-    if found[0].whole.array.obstacle:
-        raise FileProblem(found[0].whole.array.obstacle)
+    if found[0].array.obstacle:
+        raise FileProblem(found[0].array.obstacle)
     return found[0]
 
 
 def _paired(real: Variable, imag: Variable) -> Variable:
     one, other = real.array, imag.array
-    if one.shape != other.shape or {one.kind, other.kind} != {"real"}:
+    if (real.shape, real.long) != (imag.shape, imag.long) or {one.kind, other.kind} != {"real"}:
         raise FileProblem(
             f"`key` names {real} and {imag}, but real and imaginary parts must be two real arrays "
             "of one shape."
         )
-    array = one._replace(
-        kind="complex",
-        read=lambda: tree.joined(one.read(), other.read()),
-        itemsize=2 * max(one.itemsize, other.itemsize),
-        identity=one.identity and (one.identity, other.identity),
-    )
-    return Variable((Step(f"{real.name},{imag.name}"),), array, real.paths + imag.paths)
+    itemsize = 2 * max(one.itemsize, other.itemsize)
+    identity = one.identity and (one.identity, other.identity)
+    array = one._replace(kind="complex", itemsize=itemsize, identity=identity)
+    return Variable(real.steps, array, imag)
 
 
-def _pairs(found: list[_Candidate]) -> list[tuple[_Candidate, _Candidate, str]]:
+def _pairs(found: list[Variable]) -> list[tuple[Variable, Variable, str]]:
     """The evident real and imaginary parts, with the stem of their names."""
-    real = {plain(x.route): x for x in found if x.whole.array.kind == "real"}
+    real = {plain(x.route): x for x in found if x.array.kind == "real"}
     return [
         (own, real[name], stem)
         for own in real.values()
         for name, stem in dict(keys.twins(own.route, of_real=True)).items()
-        if name in real and real[name].whole.array.shape == own.whole.array.shape
+        if name in real and (real[name].shape, real[name].long) == (own.shape, own.long)
     ]
 
 
-def _likeliest(found: list[_Candidate], rank: int | None, in_parts: bool) -> Variable:
+def _likeliest(found: list[Variable], rank: int | None, in_parts: bool) -> Variable:
     """The variable that is likeliest to hold the channels.
 
     What cannot be read stays a rival of any real array, which may be mere positions.
     """
-    names = {plain(x.route) for x in found if x.whole.array.kind == "complex"}
+    names = {plain(x.route) for x in found if x.array.kind == "complex"}
     for real, imag, stem in [] if in_parts else _pairs(found):
         found = [x for x in found if x is not real and x is not imag]
         if stem not in names:  # or else the file has the whole array too
-            found.append(_Candidate(_paired(real.whole, imag.whole), stem))
+            found.append(_paired(real, imag))
 
-    def unless_unread(test: Callable[[Array], bool]) -> Callable[[_Candidate], object]:
-        return lambda x: x.whole.array.obstacle or test(x.at_rank(rank).array)
+    def unless_unread(test: Callable[[Variable], bool]) -> Callable[[Variable], object]:
+        return lambda x: x.array.obstacle or test(_meant(x, rank))
 
     preferences = [
-        unless_unread(lambda x: x.numeric),
+        unless_unread(lambda x: x.array.numeric),
         unless_unread(lambda x: len(x.shape) > 1 and math.prod(x.shape) > 1),
-        lambda x: x.whole.array.kind == ("real" if in_parts else "complex"),
-        unless_unread(_is_matrix),
-        unless_unread(lambda x: rank is None or _fits(x, rank)),
+        lambda x: x.array.kind == ("real" if in_parts else "complex"),
+        unless_unread(lambda x: len(x.long) > 1),
+        unless_unread(lambda x: _fits(x, rank)),
     ]
-    return _only(found, preferences).at_rank(rank)
-
-
-def _warn_if_half(chosen: _Candidate, everything: list[_Candidate]) -> None:
-    for real, imag, _ in _pairs(everything):
-        if chosen is real or chosen is imag:
-            warnings.warn(
-                f"{chosen.whole.name} is loaded alone, as a real channel, although it seems to be "
-                f'one part of a complex one. For both, the key is "{real.whole.name},'
-                f'{imag.whole.name}".',
-                stacklevel=5,
-            )
+    return _meant(_only(found, preferences), rank)
 
 
 def _named(root: Node, text: str, rank: int | None, in_parts: bool, alone: bool) -> Variable:
-    """The variable that a key names.
-
-    A key may leave out the first steps of a name, or else the last.
-    """
-    parts = keys.parts(text)
-    spellings = {key.route: key for key in (keys.literal(text), keys.parsed(text))}
+    """The variable that a key names, which may leave out a name's first steps, or else the last."""
+    literal = Key(text, plain(text), ())  # a name may hold brackets or commas
+    spellings = {key.route: key for key in (literal, keys.parsed(text))}
     tries = [(key, _near(root, key)) for key in spellings.values()]
     if tries[-1][1] is not root and not any(indices for _, indices in tries[-1][0].steps):
         tries.append((tries[-1][0], root))  # the same name may also stand deeper
@@ -185,13 +146,14 @@ def _named(root: Node, text: str, rank: int | None, in_parts: bool, alone: bool)
         if found := [x for x in everything if f"/{plain(x.route)}".endswith(f"/{key.route}")]:
             exact = (lambda x, k=key: plain(x.route) == k.route, lambda x, k=key: x.route == k.text)
             chosen = _only(found, exact)
-            if alone:
-                _warn_if_half(chosen, everything)
-            return chosen.at_rank(rank)
+            for real, imag, _ in _pairs(everything) if alone else ():
+                if chosen is real or chosen is imag:
+                    warnings.warn(_HALF.format(chosen.name, real.name, imag.name), stacklevel=4)
+            return _meant(chosen, rank)
     if within := [x for x in everything if f"/{key.route}/" in f"/{plain(x.route)}"]:
         return _likeliest(within, rank, in_parts)
-    if len(parts) == 2:
-        return _paired(*(_named(root, part, rank, in_parts, alone=False) for part in parts))
+    if len(parts := re.split(r",(?![^({]*[)}])", text)) == 2:  # at a comma outside any bracket
+        return _paired(*(_named(root, x.strip(), rank, in_parts, alone=False) for x in parts))
     if isinstance(root, Struct) and root.stored and "value" in key.route.split("/"):
         return _named(root.stored, text, rank, in_parts, alone)
     held = _listing(_candidates(root, None, rank))

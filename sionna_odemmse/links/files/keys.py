@@ -23,10 +23,7 @@ class Index(NamedTuple):
     round: bool
 
     def bounds(self, shape: tuple[int, ...]) -> tuple[int, ...]:
-        """The largest value of each subscript in an array of this shape.
-
-        A single subscript counts all elements, down the columns.
-        """
+        """The largest value of each subscript. A single one counts all elements of the shape."""
         extra = len(self.subscripts) - len(shape)
         return (*shape, *[1] * extra) if len(self.subscripts) > 1 else (math.prod(shape),)
 
@@ -58,19 +55,22 @@ class Span(NamedTuple):
         return self.given is not None and len(self.given.subscripts) > 1
 
     @property
-    def sizes(self) -> tuple[int, ...]:
-        """The sizes of the axes that the span takes.
-
-        There is one for each colon, or every axis if all elements are taken.
-        """
-        if self.given is None or self.given.subscripts == (None,):
+    def axes(self) -> tuple[int, ...]:
+        """The sizes of the span's axes: one for each colon, or without an index, all."""
+        if self.given is None:
             return self.shape
         pairs = zip(self.given.subscripts, self.given.bounds(self.shape), strict=True)
         return tuple(size for x, size in pairs if x is None)
 
     @property
     def size(self) -> int:
-        return math.prod(self.sizes)
+        return math.prod(self.axes)
+
+    def suits(self, shape: tuple[int, ...]) -> bool:
+        """Whether as many cells of another shape can be stacked with these."""
+        if self.given:
+            return shape == self.shape or not self.sliced
+        return [x for x in shape if x > 1] == [x for x in self.shape if x > 1]
 
     def positions(self) -> Iterator[int]:
         """The positions of the span's elements, counted from 0 down the columns."""
@@ -93,11 +93,6 @@ class Key(NamedTuple):
     steps: Steps
 
 
-def literal(text: str) -> Key:
-    """The key that takes its text as a name, even if that holds brackets or commas."""
-    return Key(text, plain(text), ())
-
-
 def parsed(text: str) -> Key:
     steps = []
     for step in plain(text).split("/"):
@@ -108,11 +103,6 @@ def parsed(text: str) -> Key:
         steps.append((_INDEX.sub("", step).strip(), indices))
     route = "/".join(name for name, _ in steps)
     return Key(_INDEX.sub("", text).strip().replace(".", "/"), route, steps)
-
-
-def parts(text: str) -> list[str]:
-    """Split a key at the commas outside any bracket."""
-    return [part.strip() for part in re.split(r",(?![^({]*[)}])", text)]
 
 
 def twins(name: str, of_real: bool) -> Iterator[tuple[str, str]]:

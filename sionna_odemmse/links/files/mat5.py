@@ -13,6 +13,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import io
+from scipy.io import matlab
 
 from . import tree
 from .tree import Cells, Node, Struct
@@ -34,14 +36,11 @@ class _Header(NamedTuple):
 
 
 def _elements(data: bytes, order: str) -> Iterator[bytes]:
-    """The contents of consecutive data elements.
-
-    Up to four bytes are packed beside their tag, and all others are padded to eight.
-    """
+    """The contents of consecutive data elements, which are padded to eight bytes."""
     at = 0
     while True:
         kind, size = struct.unpack_from(f"{order}II", data, at)
-        if kind >> 16:
+        if kind >> 16:  # up to four bytes are packed beside their tag
             yield data[at + 4 : at + 4 + (kind >> 16)]
             at += 8
         else:
@@ -67,11 +66,8 @@ def _headers(path: Path) -> Iterator[_Header]:
             data = file.read(min(stored, _HEADER_BYTES))
             if file.seek(start + stored) > path.stat().st_size:
                 raise EOFError("it ends inside a variable")
-            packed = kind == _COMPRESSED
-            unpacked = (
-                zlib.decompressobj().decompress(data, _HEADER_BYTES) if packed else tag + data
-            )
-            yield _header(unpacked, order)
+            unpack = zlib.decompressobj().decompress
+            yield _header(unpack(data, _HEADER_BYTES) if kind == _COMPRESSED else tag + data, order)
 
 
 def _loaded(value: Any, typed: Callable[[], Any]) -> Node:
@@ -80,8 +76,6 @@ def _loaded(value: Any, typed: Callable[[], Any]) -> Node:
     SciPy gives logicals as bytes, like small numbers, unless it is asked for MATLAB's classes, and
     then it drops imaginary parts. So `typed` loads that second view, only where there is doubt.
     """
-    from scipy.io import matlab
-
     if not isinstance(value, np.ndarray):
         return tree.other("empty") if value is None else tree.matlab_object("sparse")
     if isinstance(value, matlab.MatlabFunction):
@@ -95,21 +89,16 @@ def _loaded(value: Any, typed: Callable[[], Any]) -> Node:
         return tree.array(value.shape, value.dtype, lambda: value, matlab=True)
     items, fields = value.ravel("F"), value.dtype.names
 
-    def twin(index: int) -> Any:
-        return typed().T.flat[index]
-
     if fields is None:
-        return Cells(value.shape, lambda index: _loaded(items[index], lambda: twin(index)))
+        return Cells(value.shape, lambda k: _loaded(items[k], lambda: typed().T.flat[k]))
 
-    def element(index: int) -> Struct:
-        return Struct(fields, lambda name: _loaded(items[index][name], lambda: twin(index)[name]))
+    def element(k: int) -> Struct:
+        return Struct(fields, lambda name: _loaded(items[k][name], lambda: typed().T.flat[k][name]))
 
-    return element(0) if value.size == 1 else Cells(value.shape, element)
+    return element(0) if value.size == 1 else Cells(value.shape, element, struct=True)
 
 
 def root(path: Path) -> Struct:
-    from scipy import io
-
     headers = {header.name: header for header in _headers(path) if header.name}
     held: dict[str, int] = {}
 

@@ -18,20 +18,14 @@ _SINGLE = (
 
 
 def _cells(value: Any) -> Cells:
-    """The node for one of Octave's cell arrays.
-
-    The elements are named _0 to _8, or _00 to _11, and so on.
-    """
+    """A cell array, whose elements are named _0 to _8, or _00 to _11, and so on."""
     shape = tuple(value["dims"][()].tolist()[::-1])
     digits = len(str(np.prod(shape)))
     return Cells(shape, lambda index: _node(value[f"_{index:0{digits}}"]), value.id)
 
 
 def _struct_array(value: Any) -> Node:
-    """The node for one of Octave's struct arrays.
-
-    Each field is a cell array of all elements' values.
-    """
+    """A struct array, each of whose fields is a cell array of all elements' values."""
     fields = {name: x for name in value if isinstance(x := _node(value[name]), Cells)}
     return tree.struct_array(fields, value.id) if fields else tree.other("empty")
 

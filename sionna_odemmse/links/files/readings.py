@@ -1,11 +1,13 @@
 """Matches the names in `axes` with the axes of an array, and of the cells that hold it.
 
-MATLAB and Octave drop an array's last axes if they have size 1. So a name beyond an element's own
-axes may mean one of those, or an axis of the cells, and each such choice is a reading.
+The rule is to name the axes that are longer than 1, or else all axes, those of the cells first.
+MATLAB pads and drops axes of size 1, so the second form may fit in several ways. Each is a reading,
+and has a key that says how many names each cell array takes. Readings that differ are refused.
 """
 
 import itertools
 import math
+import warnings
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -13,186 +15,134 @@ import numpy as np
 
 from .keys import Index, Span
 from .tree import FileProblem
-from .variables import Step, Variable, spelled
+from .variables import Variable
 
 AXES = ("sample", "antenna", "stream", "part")
+_USERS = ("stream", "stream", "antenna", "sample")  # a list of users, from DeepMIMO or QuaDRiGa
 
 
 class Reading(NamedTuple):
-    names: Sequence[str]
-    spans: Sequence[Span]  # the cell arrays and structs on the way, the outermost first
-    ranks: tuple[int, ...]  # how many names each of those takes
-    element: tuple[int, ...]
-
-    def cell_axes(self) -> Iterator[tuple[int, Span, bool]]:
-        """The axes of the cells, each with its size, its span, and whether a colon asks for it."""
-        for span, rank in zip(self.spans, self.ranks, strict=True):
-            for size in span.sizes if rank > 1 else [span.size] * rank:
-                yield size, span, rank == _colons(span)
+    names: tuple[str, ...]
+    spans: tuple[Span, ...]  # the cell arrays and structs on the way, each with an index
+    shape: tuple[int, ...]  # with one size for each name
+    shared: bool  # whether a matrix of cells takes one name, although the key does not say so
 
     @property
-    def outer(self) -> list[int]:
-        """The sizes of the cells' axes."""
-        return [size for size, _, _ in self.cell_axes()]
-
-    @property
-    def spare(self) -> int:
-        """The number of names that are left for dropped axes."""
-        return len(self.names) - sum(self.ranks) - len(self.element)
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return (*self.outer, *self.element, *[1] * self.spare)
+    def start(self) -> int:
+        """The number of names that the cells take."""
+        return sum(len(span.axes) for span in self.spans)
 
     def size(self, name: str) -> int:
         return math.prod(x for x, own in zip(self.shape, self.names, strict=True) if own == name)
 
-    def layout(self) -> tuple[list[int], list[list[int]]]:
-        """The stack's axes above size 1, and those that each of `AXES` merges, the slowest first.
+    def lists_matrices(self) -> bool:
+        rows = all(len(x.axes) <= (0 if x.struct else 1) for x in self.spans) and not self.shared
+        return rows and set(self.names[self.start :][:2]) == {"antenna", "stream"}
 
-        Cells are stacked down the columns, so the stack has their axes in reverse.
-        """
-        sizes: list[int] = []
-        named: list[Sequence[int]] = []
-        for span, rank in zip(self.spans, self.ranks, strict=True):
-            own = range(len(sizes), len(sizes) + len(span.sizes))
-            named += [[x] for x in reversed(own)] if rank > 1 else [own] * rank
-            sizes += span.sizes[::-1]
-        named += [[len(sizes) + k] for k in range(len(self.element))]
-        sizes += self.element
-        kept = [axis for axis, size in enumerate(sizes) if size > 1]
-        pairs = [(x, name) for own, name in zip(named, self.names, strict=False) for x in own]
-        merged = [[kept.index(x) for x, own in pairs if own == n and x in kept] for n in AXES]
-        return [sizes[x] for x in kept], merged
+    def __str__(self) -> str:
+        return f"(samples, antennas, streams) = {tuple(map(self.size, AXES[:3]))}"
 
     def arranged(self, stack: np.ndarray) -> np.ndarray:
-        """The stack as an array [samples, antennas, streams, parts]."""
-        sizes, merged = self.layout()
-        turned = stack.reshape(sizes).transpose([x for own in merged for x in own])
-        return turned.reshape([self.size(name) for name in AXES])
-
-    def pinned(self, path: Sequence[Step]) -> Iterator[Step]:
-        """The path, with the indices that ask for this reading."""
-        ranks = iter(self.ranks)
-        for step in path:
-            if step.span:
-                rank = next(ranks, 0)
-                if not step.span.sliced:
-                    index = Index((None,) * rank or (1,), step.span.struct)
-                    step = step._replace(span=step.span._replace(given=index))
-            yield step
+        """The stack, whose cells run down the columns, as [samples, antennas, streams, parts]."""
+        places = iter(range(len(self.names)))
+        order = [k for x in self.spans for k in [next(places) for _ in x.axes][::-1]] + [*places]
+        array = stack.reshape([self.shape[k] for k in order])
+        turns = np.lexsort((order, [AXES.index(self.names[k]) for k in order]))
+        return array.transpose(turns).reshape([self.size(name) for name in AXES])
 
 
-def _colons(span: Span) -> int:
-    return span.given.subscripts.count(None) if span.given else 0
+def _choices(span: Span, most: int, matlab: bool) -> list[Span]:
+    """A span with each index that takes all its elements, and up to `most` names."""
+    if span.sliced or not span.axes:
+        return [span]
+    found: list[tuple[int | None, ...]] = [(1,)] if span.size == 1 else []
+    found += [(None,)] * bool(matlab or span.given or span.size > 1)
+    if matlab and span.size not in span.shape:
+        found.append(tuple(None if size > 1 else 1 for size in span.shape))
+    found += [(None,) * rank for rank in range(len(span.shape), most + 1) if matlab]
+    return [span._replace(given=Index(x, span.struct)) for x in found]
 
 
-def _ranks(span: Span, matlab: bool) -> list[int]:
-    """The numbers of names that a span may take. The first is what it takes if none is to spare."""
-    if span.sliced:
-        return [len(span.sizes)]
-    plain = [int(span.size > 1)]
-    if not matlab:
-        return plain + [1] * (span.given is not None and span.size == 1)
-    return sorted({*plain, 1, 1 if span.struct else len(span.sizes)})
+def _readings(variable: Variable, names: tuple[str, ...]) -> Iterator[Reading]:
+    """All ways to name either every axis of the elements, or only the `long` ones anywhere."""
+    matlab, element, asked = variable.array.matlab, variable.array.shape, variable.spans
+    long = tuple(size for size in element if size > 1)
+    for spans in itertools.product(*(_choices(x, len(names), matlab) for x in asked)):
+        outer = tuple(size for span in spans for size in span.axes)
+        left = len(names) - len(outer)
+        pairs = list(zip(spans, asked, strict=True))
+        shared = any(len(x.axes) == 1 and x.size not in x.shape and not y.given for x, y in pairs)
+        padded = (x for x, y in pairs if 1 in x.axes and not y.given)
+        if shared and any(x.struct or len(x.axes) > 1 for x in padded):
+            continue  # nobody gives one name to a matrix, but two to a row or one to a struct
+        short = not shared and all(y.sliced or 1 not in x.axes for x, y in pairs)
+        if left == len(element) or (matlab and left >= len(element) * bool(long)):
+            yield Reading(names, spans, outer + (element + (1,) * left)[:left], shared)
+        elif left == len(long) and short:
+            yield Reading(names, spans, outer + long, shared)
 
 
-def _unasked(reading: Reading) -> list[bool]:
-    """For each axis of the cells, whether it has size 1 and no colon in the key."""
-    return [size == 1 and not asked for size, _, asked in reading.cell_axes()]
+def _contests(x: Reading, rank: int) -> bool:
+    """Whether a `shared` reading, which is outside the rule, is still a rival of those within."""
+    antennas, inner = "antenna" in x.names[: x.start], x.names[x.start :]
+    if len(inner) > rank:
+        return not antennas and inner[0] != "sample"  # as in H{user, drop}
+    return not (antennas and inner[-1:] == ("sample",) and x.size("sample") == 1)  # as in H{rx, tx}
 
 
-def _split_rows(reading: Reading) -> int:
-    """The number of rows or columns of cells that take two names, unasked by the key."""
-    pairs = zip(reading.spans, reading.ranks, strict=True)
-    return sum(rank > 1 and span.size in span.sizes and not span.sliced for span, rank in pairs)
+def _remaining(found: list[Reading], variable: Variable) -> list[Reading]:
+    """One reading for each array that may be meant, by the key and by the manual's conventions."""
+    asked = [(k, x.axes) for k, x in enumerate(variable.spans) if x.given]
+    found = [x for x in found if all(x.spans[k].axes == axes for k, axes in asked)] or found
+    found = [x for x in found if not x.shared or _contests(x, len(variable.array.shape))] or found
+    found = [x for x in found if x.size("antenna") > 1] or found
+    # A list of channel matrices takes a name even if it has one element, and one of users only one.
+    start = max((x.start for x in found if x.lists_matrices()), default=0)
+    users = found[0].names[start - 1 :] in (_USERS, (*_USERS, "sample"))
+    found = [x for x in found if x.start == start or (x.start > start and not users)]
+    long = [[y for y in zip(x.shape, x.names, strict=True) if y[0] > 1] for x in found]
+    return [x for k, x in enumerate(found) if long[k] not in long[:k]]
 
 
-def _far_fetched(reading: Reading) -> bool:
-    """Whether a reading splits only some rows, or finds no antennas, in elements or elsewhere."""
-    pairs = zip(reading.spans, reading.ranks, strict=True)
-    if _split_rows(reading) and any(rank == 1 and not span.given for span, rank in pairs):
-        return True
-    extent = max((k + 1 for k, size in enumerate(reading.element) if size > 1), default=0)
-    within = "antenna" in reading.names[sum(reading.ranks) :][:extent]
-    return not within and (any(_unasked(reading)) or reading.size("antenna") == 1)
-
-
-def _repeats(reading: Reading) -> bool:
-    """Whether an axis of size 1 only repeats the name of another axis of the cells."""
-    names = reading.names[: sum(reading.ranks)]
-    return any(names.count(name) > 1 for name in itertools.compress(names, _unasked(reading)))
-
-
-def _holds_matrices(reading: Reading) -> bool:
-    """Whether each element begins with the two axes of a channel matrix."""
-    inner = [name for name in reading.names[sum(reading.ranks) :] if name != "part"]
-    return set(inner[:2]) == {"antenna", "stream"}
-
-
-def _follows_key(reading: Reading) -> bool:
-    pairs = zip(reading.spans, reading.ranks, strict=True)
-    return all(rank == _colons(span) for span, rank in pairs if span.given)
-
-
-def _doubts(reading: Reading) -> tuple[int, ...]:
-    """The counts of what speaks against a reading.
-
-    A struct is seldom meant as a struct array of one element.
-    """
-    structs = sum(span.struct and not asked for _, span, asked in reading.cell_axes())
-    return reading.spare, not _holds_matrices(reading), structs, _split_rows(reading)
-
-
-def _fitting(found: list[Reading]) -> list[Reading]:
-    """One reading for each result, of those that no other beats in every respect."""
-    likely = [x for x in found if not _far_fetched(x)]
-    found = [x for x in likely or found if _follows_key(x)] or likely or found
-    if not likely:
-        return _distinct(found)
-    if any(_holds_matrices(x) and not _split_rows(x) for x in found):
-        found = [x for x in found if _holds_matrices(x) or not _repeats(x)]
-    doubts = {_doubts(x) for x in found}
-    best = {x for x in doubts if not any(y != x and all(np.less_equal(y, x)) for y in doubts)}
-    return _distinct([x for x in found if _doubts(x) in best])
-
-
-def _distinct(found: list[Reading]) -> list[Reading]:
-    return list({str(x.layout()): x for x in reversed(found)}.values())[::-1]
+def _warn_if_lacking(reading: Reading, variable: Variable, subject: str) -> None:
+    """Warn of a single antenna, and of a name that has only axes which MATLAB makes up."""
+    end = reading.start + len(variable.array.shape)
+    if not all(span.given for span in variable.spans):  # then a column's second axis is one, too
+        end = max((k + 1 for k, size in enumerate(reading.shape) if size > 1), default=0)
+    lacking = {*reading.names[end:]} - {*reading.names[:end]}
+    if lacking := lacking | ({"antenna"} if reading.size("antenna") == 1 else set()):
+        warnings.warn(
+            f"{subject}, which leaves no axis longer than 1 for {' or '.join(sorted(lacking))}. So "
+            f"`axes` gives {reading}. If one axis holds two of those, reshape it and save it: in "
+            "MATLAB, reshape(H, 2, 3, []) splits a first axis of 6 into 2, the faster, and 3.",
+            stacklevel=4,
+        )
 
 
 def chosen(variable: Variable, names: Sequence[str] | None) -> Reading:
     """The one reading that fits a variable and the names of its axes."""
-    array, spans = variable.array, [x.span for x in variable.paths[0] if x.span]
-    element = array.shape[sum(span.size > 1 for span in spans) :]
-    choices = itertools.product(*(_ranks(span, array.matlab) for span in spans))
-    found = [Reading(names or (), spans, ranks, element) for ranks in choices]
-    shape = (*found[0].outer, *element)
-    subject = f"{variable.name or 'its array'} is {array.kind}, of shape {shape}"
-    found = [x for x in found if x.spare == 0 or (array.matlab and x.spare > 0)]
-    if names is None or not found:
-        example = ["sample"] * (len(shape) - 2) + ["antenna", "stream"]
-        raise FileProblem(
-            f"{subject}. Name each of those axes, in that order, with `axes`: for example "
-            f"{','.join(example)}. The name for real and imaginary parts is part."
-        )
-    if "part" in names:
-        found = [x for x in found if array.kind == "real" and x.size("part") == 2]
+    array, name = variable.array, variable.name or "its array"
+    cells = "".join(f"{x.axes} cells of " for x in variable.spans if not x.struct)
+    subject = f"{name} is {array.kind}, of shape {cells}{array.shape}{array.labels}"
+    if 0 in array.shape:
+        raise FileProblem(f"{subject}, and so empty.")
+    found = list(_readings(variable, tuple(names))) if names else []
     if not found:
         raise FileProblem(
-            f"{subject}, but part in `axes` needs a real array, and an axis of size 2."
+            f"{subject}. With `axes`, name those that are longer than 1, {variable.long}, or else "
+            "all, in that order. An axis is antenna at the receiver, stream at the transmitters, "
+            "sample for drops, times or carriers, and part for real and imaginary parts."
         )
-    if 0 in shape:
-        raise FileProblem(f"{subject}, and so empty.")
-    found = _fitting(found)
-    if len(found) > 1:
-        shown = (
-            f'"{",".join(spelled(x.pinned(path)) for path in variable.paths)}" reads it as '
-            f"{x.shape}, and gives {tuple(map(x.size, AXES[:3]))}"
-            for x in found
-        )
+    if "part" in found[0].names:
+        found = [x for x in found if array.kind == "real" and x.size("part") == 2]
+    if not found:
+        raise FileProblem(f"{subject}, but part in `axes` needs a real array with an axis of 2.")
+    if len(found := _remaining(found, variable)) > 1:
+        shown = (f'"{variable.key(x.spans)}" reads it as {x.shape}, and gives {x}' for x in found)
         raise FileProblem(
-            f"`axes` fits {variable.name} in {len(found)} ways, because a last axis of size 1 is "
-            f"not stored. Choose one with `key`: {'; '.join(shown)}."
+            f"`axes` fits {name} in {len(found)} ways, because an axis of size 1 may or "
+            f"may not have a name. Choose one with `key`: {'; '.join(shown)}."
         )
+    if array.matlab:
+        _warn_if_lacking(found[0], variable, subject)
     return found[0]

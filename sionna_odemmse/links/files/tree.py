@@ -29,6 +29,7 @@ class Array(NamedTuple):
     matlab: bool = False  # which drops trailing axes of size 1
     obstacle: str = ""  # why it cannot be read, although it may hold channels
     identity: Hashable = None  # the same for all links to it
+    labels: str = ""  # the file's own names for the axes, for a message
 
     @property
     def numeric(self) -> bool:
@@ -50,6 +51,7 @@ class Cells(NamedTuple):
     shape: tuple[int, ...]
     get: Callable[[int], "Node"]  # counted from 0, down the columns
     identity: Hashable = None
+    struct: bool = False
 
     @property
     def size(self) -> int:
@@ -98,12 +100,8 @@ def empty() -> Array:
 
 def struct_array(fields: Mapping[str, Cells], identity: Hashable) -> Cells:
     """A struct array, from each field's values in all elements."""
-    names = list(fields)
-
-    def element(index: int) -> Struct:
-        return Struct(names, lambda name: fields[name].get(index))
-
-    return Cells(fields[names[0]].shape, element, identity)
+    names, shape = list(fields), next(iter(fields.values())).shape
+    return Cells(shape, lambda k: Struct(names, lambda name: fields[name].get(k)), identity, True)
 
 
 def other(kind: str, obstacle: str = "", shape: Sequence[int] = ()) -> Array:
