@@ -30,6 +30,7 @@ _WITHOUT_FRAMEWORK = [
     "core/test_exponential.py",
     "kernels/test_compiler.py",
     *(f"links/test_{x}.py" for x in ("cell_axes", "files", "matlab_files", "octave_files")),
+    *(f"links/test_{x}.py" for x in ("layouts", "netcdf_files")),
     "schedules",
     *(f"sweeps/test_{x}.py" for x in ("counts", "required_ebno")),
     "test_layout.py",

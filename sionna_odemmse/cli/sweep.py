@@ -33,7 +33,9 @@ def add_arguments(sweep: argparse.ArgumentParser) -> None:
             how |= {"type": about["read"], "metavar": about["metavar"], "nargs": nargs}
         sweep.add_argument(flag(field), dest=field.name, default=field.default, **how)
     sweep.add_argument(
-        "--channel-file", metavar="FILE", help="your own channels: .npy, .npz, HDF5 or MATLAB"
+        "--channel-file",
+        metavar="FILE",
+        help="your own channels: .npy, .npz, HDF5, NetCDF or MATLAB",
     )
     sweep.add_argument(
         "--key",

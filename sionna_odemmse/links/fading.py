@@ -136,9 +136,8 @@ def _stored(data: np.ndarray, n: int, model: models.Model, dtype: ops.DType) -> 
 
     Every use draws a sample, and every frame an order of the streams, of which it takes n.
     """
-    data = zeros.usable(data, n) if model.skip_zeros else data
+    data, drawn = zeros.usable(data, n, model.skip_zeros)
     samples, m, streams = data.shape
-    drawn = data.any(1) | (not model.skip_zeros)
     if model.normalize:
         data = data / np.abs(data).max()
         data /= (np.mean(np.abs(data) ** 2, dtype=np.float64) / drawn.mean()) ** 0.5

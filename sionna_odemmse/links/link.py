@@ -58,7 +58,8 @@ class MIMOLink(Block):
     normalize : bool
         Whether channels of your own are scaled, as one set, to unit mean power.
     skip_zeros : bool or None
-        Whether a user whose own channel is exactly zero is never drawn. None means yes.
+        Whether a user whose own channel is exactly zero is never drawn. None means yes. A user
+        with a missing entry (NaN) is never drawn in either case.
     frames_per_drop : int or None
         The frames that share a drop of a 3GPP model. None means 64, or 1 with a code. Set it to 1
         if `sim_ber` is to stop at a number of errors.
@@ -153,9 +154,9 @@ class MIMOLink(Block):
         if fault := coding.undecodable(coderate, code_length, bits):
             raise ValueError(fault)
         name, data = models.split(channel)
-        without_path = zeros.count(data, n)
+        without_path = zeros.count(data, n, skip_zeros)
         skip = zeros.skipped(skip_zeros, without_path)
-        if without_path and skip_zeros is None:
+        if without_path and (skip_zeros is None or without_path.missing):
             warnings.warn(without_path.note(skip), RuntimeWarning, stacklevel=3)
         model = models.Model.of(
             n, 1 if code else models.VECTORS_PER_DROP, channel=name, tx_corr=tx_corr,

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..utils import checks
 from ..utils.arrays import as_array
-from . import releases
+from . import releases, zeros
 
 _Arrays = Literal["rician", "los"]
 _Cells = Literal["umi", "uma"]
@@ -120,7 +120,10 @@ class Model:
 
 
 def checked_data(channel: Any, subject: str = "`channel`") -> np.ndarray:
-    """A set of channels as a native complex array [samples, m, n], in the precision that it has."""
+    """A set of channels as a native complex array [samples, m, n], in the precision that it has.
+
+    NaN marks a missing entry, and stays.
+    """
     data = as_array(channel)
     if data.dtype.kind not in "iufc" or data.ndim not in (2, 3) or not data.size:
         raise ValueError(
@@ -130,15 +133,31 @@ def checked_data(channel: Any, subject: str = "`channel`") -> np.ndarray:
     single = data.dtype.kind in "fc" and np.finfo(data.dtype).bits <= 32
     data = np.ascontiguousarray(data, np.complex64 if single else np.complex128)
     data = data.reshape(-1, *data.shape[-2:])
-    bad = np.flatnonzero(~np.isfinite(data).all((1, 2)))
+    bad = np.flatnonzero(np.isinf(data).any((1, 2)))
     if bad.size:
         raise ValueError(
-            f"{subject} holds NaN or Inf in {bad.size} of its {len(data)} samples, first in number "
-            f"{bad[0]} (from 0). Leave those out."
+            f"{subject} holds Inf in {bad.size} of its {len(data)} samples, first in number "
+            f"{bad[0]} (from 0). Leave those out, or mark the entries as missing with NaN."
         )
-    if not data.any():
-        raise ValueError(f"{subject} holds only zeros.")
+    if not zeros.drawn(data, True).any():
+        raise ValueError(f"{subject} {_without_users(np.isnan(data))}")
     return data
+
+
+def _without_users(nan: np.ndarray) -> str:
+    """The reason for which a set has no usable user, given the mask of its NaN."""
+    if not nan.any() or nan.all():
+        return f"holds only {'NaN' if nan.any() else 'zeros'}."
+    dead = np.flatnonzero(nan.swapaxes(1, 2)[nan.any(1)].all(0))
+    if 0 < dead.size < nan.shape[1]:
+        return (
+            f"has no usable user, because antenna {', '.join(map(str, dead))} (from 0) is missing "
+            "(NaN) in all samples. Remove it from the array."
+        )
+    return (
+        "has no usable user: each is zero, or has a missing entry (NaN). Remove the antennas that "
+        "lack most, or fill the entries in."
+    )
 
 
 def split(channel: Any) -> tuple[str | None, np.ndarray | None]:
@@ -149,6 +168,7 @@ def split(channel: Any) -> tuple[str | None, np.ndarray | None]:
         return channel, None
     data, digest = checked_data(channel), hashlib.sha256()
     for part in np.array_split(data, data.size // 2**20 + 1):
+        part = np.where(np.isnan(part), np.nan, part)  # one NaN, whatever its sign and payload
         digest.update((part.astype("<c16") + 0).tobytes())  # equal values, whatever their precision
     return f"{STORED}{'x'.join(map(str, data.shape))} sha256:{digest.hexdigest()}", data
 

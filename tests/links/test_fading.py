@@ -1,13 +1,16 @@
 """Channel models by name, and a researcher's own channels in a link and a sweep."""
 
+import hashlib
+
 import numpy as np
 import pytest
 from scipy import special
+from sionna.phy import config
 from sionna.phy.channel import cir_to_ofdm_channel
 
 from benchmarks.samples import gaussian, steering
 from sionna_odemmse import MIMOLink, cli, load_sweep, sweep
-from sionna_odemmse.links import fading
+from sionna_odemmse.links import fading, models
 
 from ..line import TORCH, tensor, traced
 from ..table import assert_mean, make
@@ -83,6 +86,45 @@ def test_stored_channels_are_scaled_as_a_set_and_their_streams_are_drawn():
     np.testing.assert_allclose(seen(1, n=3, channel=DATA[0], normalize=False)[1][0], DATA[0], 1e-6)
 
 
+@pytest.mark.parametrize("n", [2, 3])
+def test_a_user_with_a_missing_entry_is_left_out_like_one_without_a_path(n):
+    missing, zero = DATA.copy(), DATA.copy()
+    missing[1, 2, 0], missing[3, 0, 2] = np.nan, complex(1, np.nan)
+    zero[1, :, 0] = zero[3, :, 2] = 0
+    expected = seen(200, n=n, channel=zero, skip_zeros=True)[1]
+    for skip in (None, True, False):
+        config.seed = 0
+        with pytest.warns(RuntimeWarning, match="^2 of the 15 .* have missing entries") as caught:
+            h = seen(200, n=n, channel=missing, skip_zeros=skip)[1]
+        np.testing.assert_array_equal(h, expected)
+        assert ("2 of the 5 samples" in str(caught[0].message)) == (n == 3)
+    assert np.isnan(missing).sum() == 2
+
+
+def test_zeros_may_be_drawn_while_missing_users_are_not():
+    data = DATA * [1, 1, 0]
+    data[:2, 0, 0] = np.nan
+    with pytest.warns(RuntimeWarning, match="^2 of .* missing .* 5 of .* zero. They are drawn"):
+        h = seen(3000, channel=data, skip_zeros=False)[1]
+    assert_mean(~h.any(1).all(1), 2 / 5 + 3 / 5 * 2 / 3)
+    assert np.isfinite(h).all()
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_hash_knows_where_nan_is_but_not_its_bits():
+    plain = np.arange(12, dtype=np.complex64).reshape(1, 4, 3)
+    assert models.split(plain)[0].endswith(hashlib.sha256(plain.astype("<c16")).hexdigest())
+    names = set()
+    for word, bits in ((0, 0x7FC00000), (0, 0xFFC00123), (1, 0x7FC00000), (0, 0x7F800001)):
+        data = plain.copy()
+        data.view(np.uint32)[0, 0, word] = bits
+        name, kept = models.split(data)
+        assert kept.tobytes() == data.tobytes()
+        names.add(name)
+    assert names == {models.split(np.where(plain == 0, np.nan, plain.real.astype(float)))[0]}
+    assert models.split(np.where(plain == 1, np.nan, plain))[0] not in names
+
+
 def test_a_sweep_on_a_file_meets_the_closed_form_and_knows_its_data(tmp_path, capsys):
     np.save(tmp_path / "h.npy", DATA[..., :1].transpose(1, 2, 0))
     words = (
@@ -115,10 +157,14 @@ def test_a_sweep_on_a_file_meets_the_closed_form_and_knows_its_data(tmp_path, ca
         ({"channel": DATA * [1, 0, 0]}, "no sample of `channel` has more than 1 users"),
         ({"csi_error": 20}, "Write −20 dB as 0.01"),
         ({"channel": DATA.swapaxes(1, 2)}, "has 3 antennas and 4 streams"),
-        ({"channel": DATA * np.nan}, "holds NaN or Inf in 5 of its 5 samples"),
+        ({"channel": DATA * np.nan}, "holds only NaN"),
+        ({"channel": DATA + np.inf}, "holds Inf in 5 of its 5 samples"),
+        ({"channel": DATA * [[1], [1], [np.nan], [1]]}, "antenna 2 .* missing .* in all samples"),
+        ({"channel": np.where(np.eye(4, 3), np.nan, DATA)}, "each is zero, or has a missing entry"),
+        ({"channel": DATA * [1, np.nan, np.nan]}, "more than 1 users .* fewer streams.$"),
     ],
 )
-@pytest.mark.filterwarnings("ignore:.*are exactly zero")
+@pytest.mark.filterwarnings("ignore:.*user channels in")
 def test_a_wrong_channel_is_refused(options, message):
     with pytest.raises(ValueError, match=message):
         seen(1, **options)

@@ -12,7 +12,7 @@ from typing import IO
 import numpy as np
 from numpy.lib import format as npy
 
-from . import hdf5, mat5, octave, tree
+from . import tree
 from .tree import PICKLED, Array, FileProblem, Node, Struct
 
 _PYTORCH = (
@@ -31,11 +31,11 @@ _OTHERS = {
     rb"Octave-1-|([#%].*\n)*[#%] (Created by Octave|name: .*\n[#%] type: )": (
         "it is in Octave's own format. In Octave, load it and run: save -v7 H.mat H"
     ),
+    rb"CDF\x05": "it is CDF-5, a form of NetCDF that is not read. Convert it: nccopy -k nc4 IN OUT",
     rb"(?i)\s*<(!doctype html|html)": "it is a web page, and not the data. Download the raw file.",
     rb"(.*\n){0,5}\s*%s([,;\s]+%s)*[,;\s]*(\n|$)" % (_NUMBER, _NUMBER): (
-        "it is CSV or another table in text, which does not say how its numbers form channels, and "
-        "no .npy, .npz, HDF5 or MATLAB file. Read it with numpy.loadtxt, reshape it, and write it "
-        "with numpy.save."
+        "it is CSV or another table in text, which does not say how its numbers form channels. "
+        "Read it with numpy.loadtxt, reshape it, and write it with numpy.save."
     ),
 }
 
@@ -79,12 +79,16 @@ def _refusal(head: bytes) -> Exception:
     if len(head) < 128 and b"MATLAB"[: len(head)] == head[:6]:
         return EOFError(f"it has only {len(head)} bytes")
     return FileProblem(
-        "it is no .npy, .npz, HDF5 or MATLAB (v5 or v7.3) file. Save it as one of those."
+        "it is no .npy, .npz, HDF5, NetCDF or MATLAB (v5 or v7.3) file. Save it as one of those."
     )
 
 
 @contextlib.contextmanager
 def content(path: Path) -> Iterator[Node]:
+    import h5py  # not before it is needed: with SciPy, it would slow every command's start
+
+    from . import hdf5, mat5, netcdf, octave
+
     with path.open("rb") as file:
         head = file.read(2048)
     if head.startswith(npy.MAGIC_PREFIX):
@@ -92,7 +96,10 @@ def content(path: Path) -> Iterator[Node]:
     elif head.startswith(b"PK"):
         with zipfile.ZipFile(path) as archive:
             yield _npz(archive)
-    elif head.startswith(b"MATLAB 7.3") or hdf5.is_hdf5(path):
+    elif head.startswith((b"CDF\x01", b"CDF\x02")):
+        with netcdf.root(path) as variables:
+            yield variables
+    elif head.startswith(b"MATLAB 7.3") or h5py.is_hdf5(path):
         with hdf5.opened(path) as store:
             matlab = head.startswith(b"MATLAB")
             stored = hdf5.node(store, matlab)

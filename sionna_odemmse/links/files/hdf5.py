@@ -5,38 +5,20 @@ import functools
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 
-from . import tree
+from . import netcdf, tree
 from .tree import Cells, FileProblem, Node, Struct
 
-_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _IN_USE = (
     "another program has it open for writing and holds its lock, so its data may be incomplete. "
     "Close it there. If that program has crashed, clear the lock with: h5clear -s FILE"
 )
 
 
-def is_hdf5(path: Path) -> bool:
-    """Whether a file has HDF5's signature.
-
-    The signature follows a user's block of 0, 512, 1024, ... bytes. This takes no lock.
-    """
-    with path.open("rb") as file:
-        for offset in (0, *(2**k for k in range(9, path.stat().st_size.bit_length()))):
-            file.seek(offset)
-            if file.read(8) == _SIGNATURE:
-                return True
-    return False
-
-
 def opened(path: Path) -> Any:
-    """Open an HDF5 file for reading.
-
-    This also works where locks do not, or beside a writer that allows readers (SWMR).
-    """
-    import h5py
-
+    """Open a file, also where locks do not work or beside a writer that allows readers (SWMR)."""
     options: dict[str, Any] = {}
     while True:
         try:
@@ -61,16 +43,11 @@ def _matlab_class(item: Any) -> str:
 
 
 def _holds_references(item: Any) -> bool:
-    import h5py
-
     return isinstance(item, h5py.Dataset) and h5py.check_ref_dtype(item.dtype) is h5py.Reference
 
 
 def _cells(item: Any, matlab: bool) -> Cells:
-    """The cell array that a dataset of references stands for.
-
-    An element is never asked for its name, which HDF5 would search the whole file for.
-    """
+    """The cell array that a dataset of references stands for."""
     file = item.file
 
     @functools.cache
@@ -78,6 +55,7 @@ def _cells(item: Any, matlab: bool) -> Cells:
         tree.check_size("a cell array", 64 * item.size)  # each becomes a Python object
         return np.ravel(item[()])
 
+    # An element is never asked for its name, which HDF5 would search the whole file for.
     def element(index: int) -> Node:
         reference = references()[index]
         return node(file[reference], matlab) if reference else tree.other("empty")
@@ -86,8 +64,6 @@ def _cells(item: Any, matlab: bool) -> Cells:
 
 
 def _member(group: Any, name: str, matlab: bool) -> Node:
-    import h5py
-
     link = group.get(name, getlink=True)
     if isinstance(link, h5py.ExternalLink):
         obstacle = f"it only links to {link.path} in {link.filename}. Load that file."
@@ -111,8 +87,6 @@ def _group(group: Any, matlab: bool) -> Node:
 
 
 def node(item: Any, matlab: bool) -> Node:
-    import h5py
-
     marks = set(item.attrs)
     name = _matlab_class(item) if "MATLAB_class" in marks else ""
     if "MATLAB_sparse" in marks:
@@ -135,4 +109,5 @@ def node(item: Any, matlab: bool) -> Node:
             return tree.other("ragged", obstacle, shape)
     if matlab:
         return tree.array(shape[::-1], dtype, lambda: item[()].T, matlab=True, identity=item.id)
-    return tree.array(shape, dtype, lambda: item[()], identity=item.id)
+    array = tree.array(shape, dtype, lambda: item[()], identity=item.id)
+    return netcdf.decoded(array, dtype, item.attrs.get) if "DIMENSION_LIST" in marks else array

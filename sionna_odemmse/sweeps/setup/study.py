@@ -53,7 +53,7 @@ class Study(NamedTuple):
         plain = all(label == text for label, text in described.items())
         settings = Settings(tuple(described) if plain else described, **options)
         n, m = settings.num_streams, settings.num_rx_ant
-        without_path = zeros.count(data, n)
+        without_path = zeros.count(data, n, options.get("skip_zeros"))
         skip = zeros.skipped(options.get("skip_zeros"), without_path)
         settings = dataclasses.replace(settings, skip_zeros=skip)
         if data is not None:
