@@ -1,8 +1,10 @@
 """The command line: argument parsing and printing only."""
 
 import argparse
+import io
 import re
 import sys
+import warnings
 from collections.abc import Sequence
 from typing import NoReturn
 
@@ -11,7 +13,7 @@ from ..links import synonyms
 from ..sweeps.running.stalls import ClusterError
 from ..sweeps.setup.options import flag
 from ..sweeps.setup.settings import OPTIONS
-from . import encoding, reproduce, sweep
+from . import reproduce, sweep
 
 PROGRAM = "sionna-odemmse"
 _COMMANDS = {
@@ -57,21 +59,28 @@ def _parse(words: Sequence[str]) -> argparse.Namespace:
     return options
 
 
-def _fail(message: str, status: int) -> int:
+def _say(message: str) -> None:
     message = re.sub(r"`(\w+)`", lambda m: _FLAGS.get(m[1], m[1]), message)
     print(f"{PROGRAM}: {' '.join(message.split())}", file=sys.stderr)
+
+
+def _fail(message: str, status: int) -> int:
+    _say(message)
     return status
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    encoding.spell_out_missing_characters()
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a label may be beyond its encoding
+        sys.stdout.reconfigure(errors="backslashreplace")
     # argparse takes "-10:0:2" or "-1e1" for a flag, unless it starts with something else.
     words = sys.argv[1:] if arguments is None else arguments
     words = [f" {word}" if re.fullmatch(r"-[\d.][\d.:eE+-]*", word) else word for word in words]
     again = " The same command resumes the sweep." * (words[:1] == ["sweep"])
     try:
         options = _parse(words)
-        _COMMANDS[options.command][0].run(options)
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
+            _COMMANDS[options.command][0].run(options)
     except (ValueError, ImportError) as error:
         return _fail(f"error: {error}", 2)
     except sweep.ExportError as error:

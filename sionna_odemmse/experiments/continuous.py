@@ -86,7 +86,7 @@ def euler_step(run: Run) -> Outcome:
         right.plot(_TIMES, 100 * (exact / flow - 1), color=style["color"], label=f"δ = {step}")
         rows += rows_of({"step_size": step}, t=_TIMES, simulated=mse, exact=exact, flow=flow)
         findings.append(
-            f"δ = {step}: up to {100 * np.abs(exact / flow - 1).max():.0f} % off the flow."
+            f"Step {step}: up to {100 * np.abs(exact / flow - 1).max():.0f} % off the flow."
         )
     left.set(xlabel="time t", ylabel="MSE")
     right.set(xlabel="time t", ylabel="exact MSE of the steps against the flow [%]")

@@ -94,7 +94,8 @@ def convergence(run: Run) -> Outcome:
                 mmse=least.mse,
             )
             first = np.flatnonzero(errors.mse > 1.02 * least.mse).max() + 1
-            reached.append(f"{name} {first if first <= _STEPS else f'over {_STEPS}'}")
+            count = first if first <= _STEPS else f"over {_STEPS}"
+            reached.append(f"{name.replace('ω', 'omega')} {count}")
         lower.axhline(least.mse[0], color=COLOURS[0], linestyle=":", label="MMSE")
         upper.set(title=title, ylabel="SER", xlim=lower.get_xlim())
         lower.set(xlabel="iteration", ylabel="MSE")

@@ -76,7 +76,7 @@ def hardware(run: Run) -> Outcome:
     add_legend(axes[0])
     findings += [
         f"({r['n']}, {r['m']}), {r['bits_per_symbol']} bits per symbol, rate {r['coderate']:.2f}: "
-        f"saturation with η = 0 gains {-r['loss_db']:.1f} dB."
+        f"saturation with eta = 0 gains {-r['loss_db']:.1f} dB."
         for r in rows
         if r["setting"] == "saturation"
     ]

@@ -67,5 +67,5 @@ def oamp(run: Run) -> Outcome:
         ax.set_yscale("log" if no < 0.5 else "linear")
         ax.legend()
         rates = "; ".join(f"{name} {errors.ser[-1]:.3g}" for name, errors in measured.items())
-        findings.append(f"σ² = {no}, SER after {_STEPS} iterations: {rates}.")
+        findings.append(f"Noise variance {no}, SER after {_STEPS} iterations: {rates}.")
     return Outcome(figure, rows, findings)

@@ -44,7 +44,7 @@ def eta(run: Run) -> Outcome:
     figure, (ax,) = panels(1, 1, f"ODE-MMSE, (32, 32), σ² = 1, κ = {condition(h):.0f}")
     rows = _curves(run, ax, h, 6.0, layers)
     findings = [
-        "η = {:g}: MSE {:.2f} at t = 0.1, {:.2f} at t = 0.75, {:.2f} in the end.".format(
+        "eta = {:g}: MSE {:.2f} at t = 0.1, {:.2f} at t = 0.75, {:.2f} in the end.".format(
             x, *theory.ode_mse(h, _NO, [0.1, 0.75], x), float(theory.asymptotic_mse(h, _NO, x))
         )
         for x in etas
@@ -77,11 +77,13 @@ def table1(run: Run) -> Outcome:
         own = float(theory.integrated_mse(h, _NO, _T_MAX, schedules[alpha]))
         quantiles = {"F_5_percent": low, "F_median": median, "F_95_percent": high}
         rows.append({"curve": f"α = {alpha}", "F_paper": paper, "F_one_channel": own, **quantiles})
-        findings.append(f"α = {alpha}: F is {median:.2f} ({low:.2f} to {high:.2f}); paper {paper}.")
+        findings.append(
+            f"alpha = {alpha}: F is {median:.2f} ({low:.2f} to {high:.2f}); paper {paper}."
+        )
     best = theory.optimize_schedule(h, _NO, _T_MAX, schedules[10])
     findings.append(
-        f"α = 10 is the best of the four on {100 * np.mean(values.argmin(0) == 1):.0f} % of the "
-        f"channels. On the plotted one, F falls from {rows[1]['F_one_channel']:.2f} to "
-        f"{best.value:.2f} at α = {best.schedule.get_config()['alpha']:.1f}."
+        f"alpha = 10 is the best of the four on {100 * np.mean(values.argmin(0) == 1):.0f} % of "
+        f"the channels. On the plotted one, F falls from {rows[1]['F_one_channel']:.2f} to "
+        f"{best.value:.2f} at alpha = {best.schedule.get_config()['alpha']:.1f}."
     )
     return Outcome(figure, rows + curves, findings)

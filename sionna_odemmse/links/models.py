@@ -78,7 +78,7 @@ class Model:
         if error >= 1:
             raise ValueError(
                 f"`csi_error` is a share of the channel's power and must be below 1, but got "
-                f"{error:g}. Write −20 dB as 0.01."
+                f"{error:g}. Write -20 dB as 0.01."
             )
         if not checks.flag("normalize", given["normalize"]) and not stored:
             raise ValueError("`normalize` applies only to channels of your own. Leave it out.")
@@ -103,7 +103,7 @@ class Model:
     def describe(self) -> str:
         where = "random angles"
         if self.angles is not None:
-            where = ", ".join(f"{angle:g}°" for angle in self.angles)
+            where = ", ".join(f"{angle:g}" for angle in self.angles) + " degrees"
         text = {
             "rayleigh": "i.i.d. Rayleigh",
             "kronecker": f"Kronecker (tx {self.tx_corr:g}, rx {self.rx_corr:g})",

@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import matplotlib.image
+import numpy as np
 import pytest
 
 from sionna_odemmse import cli, load_sweep
@@ -66,6 +67,18 @@ def test_a_program_keeps_the_logging_that_it_disabled(tmp_path):
         assert logging.root.manager.disable == logging.INFO
     finally:
         logging.disable(logging.NOTSET)
+
+
+@pytest.mark.usefixtures("without_plots")
+def test_a_warning_about_a_channel_file_gets_one_line(tmp_path, capsys):
+    np.savez(tmp_path / "h.npz", H_r=np.eye(2), H_i=np.eye(2))
+    words = "sweep --detectors ode --ebno 0 --max-frames 10 --key H_r --axes antenna,stream --quiet"
+    places = "--channel-file", str(tmp_path / "h.npz"), "--out", str(tmp_path)
+    assert cli.main([*words.split(), *places]) == 0
+    (line,) = capsys.readouterr().err.splitlines()
+    assert line.startswith("sionna-odemmse: warning: ")
+    assert "H_i" in line
+    assert "`" not in line
 
 
 @pytest.mark.parametrize(

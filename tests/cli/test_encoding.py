@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from sionna_odemmse import cli, load_sweep
-from sionna_odemmse.cli import encoding
+from sionna_odemmse.sweeps.setup.settings import Settings
 
 from ..test_layout import nodes
 
@@ -19,23 +19,24 @@ STORED = Path(__file__).parents[1] / "stored"
 def redirect(monkeypatch):
     def to(name):
         stream = io.TextIOWrapper(io.BytesIO(), name, write_through=True)
+        errors = io.TextIOWrapper(stream.buffer, name, "backslashreplace", write_through=True)
         monkeypatch.setattr(sys, "stdout", stream)
-        monkeypatch.setattr(sys, "stderr", stream)
+        monkeypatch.setattr(sys, "stderr", errors)  # as Python opens it
         return lambda: stream.buffer.getvalue().decode(name)
 
     return to
 
 
 @pytest.mark.parametrize(
-    ("name", "label", "sign"),
-    [("cp1252", "eta\\u4e2dé", "±"), ("gbk", "η中é", "±"), ("ascii", "eta\\u4e2d\\xe9", "+/-")],
+    ("name", "label"),
+    [("cp1252", "\\u03b7\\u4e2dé"), ("gbk", "η中é"), ("ascii", "\\u03b7\\u4e2d\\xe9")],
 )
 @pytest.mark.filterwarnings("ignore:Glyph")
-def test_a_sweep_prints_its_table(name, label, sign, redirect, tmp_path):
+def test_a_sweep_prints_its_table(name, label, redirect, tmp_path):
     shown = redirect(name)
     words = "sweep --detectors η中é=ode --streams 1 --antennas 1 --ebno 0 9 --max-frames 500"
     assert cli.main([*words.split(), "--target-rate", "0.1", "--out", str(tmp_path / "σ")]) == 0
-    assert all(x in shown() for x in (label, f" {sign} ", "100%", "Wrote"))
+    assert all(x in shown() for x in (label, " +/- ", "100%", "Wrote"))
     assert "η中é" in (tmp_path / "σ" / "sweep.csv").read_text("utf-8")
 
 
@@ -51,21 +52,14 @@ def test_an_error_is_readable(redirect):
     assert "Write -20 dB" in shown()
 
 
-@pytest.mark.parametrize("name", ["cp1250", "cp1251", "cp1252", "cp932", "cp949", "cp950", "gbk"])
-def test_python_can_print_a_table(name, redirect):
-    table, shown = load_sweep(STORED / "format-2").table(0.05), redirect(name)
-    print(table)
-    assert shown().splitlines() == table.splitlines()
-
-
-def test_every_character_of_the_packages_messages_has_a_spelling(redirect):
+def test_tables_and_help_are_in_ascii():
+    assert load_sweep(STORED / "format-2").table(0.05).isascii()
+    link = Settings(modulation="qpsk,qpsk,16qam", channel="los", angles=[0, 20, 40])
+    assert "2 x QPSK + 16QAM, line of sight (0, 20, 40 degrees)" in link.describe()
     docs = {id(node.value) for _, node in nodes() if isinstance(node, ast.Expr)}
-    texts = [x.value for _, x in nodes() if isinstance(x, ast.Constant) and id(x) not in docs]
-    shown = redirect("ascii")
-    encoding.spell_out_missing_characters()
-    print(*{x for text in texts if isinstance(text, str) for x in text if not x.isascii()})
-    assert "sigma" in shown()
-    assert "\\" not in shown()
+    found = nodes("cli", "sweeps")
+    texts = [x.value for _, x in found if isinstance(x, ast.Constant) and id(x) not in docs]
+    assert not [x for x in texts if isinstance(x, str) and not x.isascii()]
 
 
 def test_no_text_file_is_left_to_the_locale():

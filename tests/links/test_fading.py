@@ -155,7 +155,7 @@ def test_a_sweep_on_a_file_meets_the_closed_form_and_knows_its_data(tmp_path, ca
         ({"channel": "uma", "spec_version": "17"}, "`spec_version` must be one of '16.1', '19.2'"),
         ({"skip_zeros": True}, "`skip_zeros` applies only to channels of your own"),
         ({"channel": DATA * [1, 0, 0]}, "no sample of `channel` has more than 1 users"),
-        ({"csi_error": 20}, "Write −20 dB as 0.01"),
+        ({"csi_error": 20}, "Write -20 dB as 0.01"),
         ({"channel": DATA.swapaxes(1, 2)}, "has 3 antennas and 4 streams"),
         ({"channel": DATA * np.nan}, "holds only NaN"),
         ({"channel": DATA + np.inf}, "holds Inf in 5 of its 5 samples"),

@@ -1,4 +1,4 @@
-"""A sweep's rows as a table and as a figure."""
+"""A sweep's rows as a figure, and as a table in ASCII, which any encoding can print."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -43,10 +43,9 @@ def _summary(lines: list[Row]) -> list[str]:
             return "-"
         value, low, high = (line[key + end] for end in ("", "_low", "_high"))
         margin = "?" if low is None else f"{max(high - value, value - low):.2f}"
-        return f"{round(value, 2) + 0:{sign}.2f} ± {margin}"
+        return f"{round(value, 2) + 0:{sign}.2f} +/- {margin}"
 
     shares = ["unconverged"] + ["unstable"] * any(line["unstable"] for line in lines)
-    # No µ, which the code pages of East Asia lack: users print this text themselves.
     cells = [["detector", "Eb/N0 [dB]", "to the first [dB]", "us a vector", *shares]]
     for line in lines:
         time = "-" if line["seconds"] is None else f"{1e6 * line['seconds']:.2f}"

@@ -36,4 +36,4 @@ def canonical(listed: list[str], streams: int) -> str:
 
 def describe(modulation: str) -> str:
     runs = [(len(list(x)), name.upper()) for name, x in itertools.groupby(names(modulation))]
-    return " + ".join(name if count == 1 else f"{count} × {name}" for count, name in runs)
+    return " + ".join(name if count == 1 else f"{count} x {name}" for count, name in runs)
