@@ -46,6 +46,7 @@ def test_a_stored_sweep_opens_whole(folder):
     result, stored = load_sweep(folder), json.loads((folder / "sweep.json").read_text())
     assert stored["settings"].items() <= result.settings.items()
     assert result.versions == stored["versions"]
+    assert result.complete
     with (folder / "sweep.csv").open() as file:
         for row, written in zip(result.rows(), csv.DictReader(file), strict=True):
             for key, text in written.items():
@@ -83,6 +84,19 @@ def test_an_unfinished_sweep_is_resumed_by_its_command(
             assert row["frames"] == int(then["frames"])
             # A solver's tolerance of 1e-3 can move about that share of the decisions.
             assert row["bit_errors"] == pytest.approx(int(then["bit_errors"]), rel=3e-3)
+
+
+@tensorflow_only
+def test_a_finished_sweep_with_the_earlier_default_range_grows(
+    tmp_path, monkeypatch, without_plots
+):
+    monkeypatch.chdir(shutil.copytree(STORED / "format-4-default-range", tmp_path / "copy"))
+    (file,) = Path().glob("sweep-results/*/sweep.json")
+    before = load_sweep(file)
+    assert (before.complete, before.notes, before.summary()[0]["ebno_db"]) == (True, [], None)
+    assert cli.main(Path("command.txt").read_text().split()) == 0
+    assert load_sweep(file).rows()[:6] == before.rows()
+    assert load_sweep(file).summary()[0]["ebno_db"] > 20
 
 
 @tensorflow_only

@@ -51,7 +51,8 @@ def add_arguments(sweep: argparse.ArgumentParser) -> None:
         "--target-rate",
         type=float,
         metavar="RATE",
-        help="give the Eb/N0 for this BER, or BLER if coded (default: 0.001, or 0.01)",
+        help="give the Eb/N0 for this BER, or BLER if coded, and without --ebno go on until it is "
+        "reached (default: 0.001, or 0.01)",
     )
 
 
@@ -70,7 +71,7 @@ def run(options: argparse.Namespace) -> None:
             values["channel"] = load_channels(options.channel_file, options.key, options.axes)
         except OSError as error:
             raise ValueError(error) from error
-    study, running = runner.prepared(**values)
+    study, running = runner.prepared(**values, target_rate=options.target_rate)
     folder = running.out or folders.default_folder(study, Path("sweep-results"))
     disabled = logging.root.manager.disable
     if running.scheduler is None:

@@ -91,8 +91,8 @@ def sweep(
     code_length : int
         The bits of a codeword, rounded up to whole symbols.
     ebno_db : array_like [points] or None
-        The values of Eb/N0 in dB, for one stream at one receive antenna. None chooses a range that
-        suits the link.
+        The values of Eb/N0 in dB, for one stream at one receive antenna. None goes on until each
+        curve has crossed a BER of 0.001, or with a code a BLER of 0.01, or has stopped falling.
     target_errors : int
         The wrong vectors, or codewords if there is a code, at which a point ends. Those of one drop
         count about as one.
@@ -117,7 +117,8 @@ def sweep(
     normalize : bool
         Whether channels of your own are scaled, as one set, to unit mean power.
     skip_zeros : bool or None
-        Whether a user whose own channel is exactly zero is never drawn. None means yes.
+        Whether a user whose own channel is exactly zero is never drawn. None means yes. A user
+        with a missing entry (NaN) is never drawn in either case.
     frames_per_drop : int or None
         The frames that share a drop of a 3GPP model. None means 64, or fewer if `max_frames` would
         leave under 100 drops, or 1 with a code.
@@ -176,19 +177,39 @@ def run(study: Study, running: Running) -> tuple[SweepResult, list[str]]:
                 began_with = found.versions[0].get("sionna_odemmse", "0.1.0")
                 study = study.continuing(found.settings, began_with)
             executor = stack.enter_context(cluster.executor(running))
-            probe_at = found.probe.ebno_db if found and found.probe else study.settings.ebno_db[0]
-            versions, probe = executor.prepare(study, probe_at)
+            probe_at = found.probe.ebno_db if found and found.probe else study.points[0]
+            machine, probe = executor.prepare(study, probe_at)
             stack.enter_context(locks.locked(folder))
             found = folders.saved(study, folder, running.plot_format) or Record(
-                study.settings, [versions], probe, without_path=study.without_path
+                dataclasses.replace(study.settings, ebno_db=study.points),
+                [machine.versions],
+                probe,
+                without_path=study.without_path,
+                target_rate=study.target_rate,
             )
-            folders.check_resumable(found, versions, probe, folder)
-            _simulate(found, executor, folder and folder / FILE_NAME, running.progress)
+            try:
+                folders.check_resumable(found, machine, probe, folder)
+            except ValueError as error:
+                if folder is None or (found := _with_fixed_range(study, running, folder)) is None:
+                    raise
+                warnings.warn(f"No points are added. {error}", RuntimeWarning, stacklevel=4)
+            else:
+                _simulate(found, executor, folder and folder / FILE_NAME, running.progress)
         else:
             stack.enter_context(locks.locked(folder))
             _save_new_targets(study, running, folder)
         result = SweepResult(found)
         return result, [] if folder is None else _export(result, folder, running.plot_format)
+
+
+def _with_fixed_range(study: Study, running: Running, folder: Path) -> Record | None:
+    """The folder's sweep, if it had a fixed range and lacks nothing but added points.
+
+    Up to version 0.4 every range was fixed, and such a sweep's command must still show it.
+    """
+    fixed = study._replace(points=study.settings.ebno_db, target_rate=None)
+    found = folders.saved(fixed, folder, running.plot_format)
+    return found if found and not load(folder).target_rate and found.next_point() is None else None
 
 
 def _save_new_targets(study: Study, running: Running, folder: Path | None) -> None:
@@ -197,7 +218,7 @@ def _save_new_targets(study: Study, running: Running, folder: Path | None) -> No
     A record that has not changed is left as it is.
     """
     found = folders.saved(study, folder, running.plot_format)
-    if folder and found and found.settings != load(folder).settings:
+    if folder and found and found.as_bytes() != load(folder).as_bytes():
         locks.OwnFile(folder / FILE_NAME).write(found.as_bytes())
 
 
@@ -235,7 +256,7 @@ def _spans(start: int, settings: Settings) -> Iterator[cluster.Span]:
 def _simulate(
     found: Record, executor: cluster.Local | cluster.Cluster, file: Path | None, show: bool
 ) -> None:
-    settings, saved_at = found.settings, -math.inf
+    saved_at = -math.inf
     own = None if file is None else locks.OwnFile(file)
 
     def save(after: float) -> None:
@@ -246,6 +267,8 @@ def _simulate(
 
     save(after=0)
     while (ebno_db := found.next_point()) is not None:
+        found.add(ebno_db)
+        settings = found.settings
         label = (
             f"[{settings.ebno_db.index(ebno_db) + 1}/{len(settings.ebno_db)}] Eb/N0 {ebno_db:5g} dB"
         )

@@ -87,6 +87,27 @@ def test_two_sweeps_with_their_own_channels_share_a_worker(tmp_path):
     assert found == [sweep(**settings).rows() for settings in both]
 
 
+def test_a_cluster_adds_the_points_of_a_local_run(tmp_path):
+    options = SETTINGS | {"detectors": ["ode"], "ebno_db": None, "batch_size": 2000}
+    with local_cluster(tmp_path, 1) as cluster, Client(cluster) as client:
+        rows = sweep(**options, scheduler=client).rows()
+    assert len(rows) > 6
+    assert rows == sweep(**options).rows()
+
+
+def test_workers_on_different_kinds_of_device_are_refused(tmp_path):
+    def pretend(dask_worker):
+        from sionna_odemmse.backend import ops
+
+        ops.device_kind = lambda: ["cpu", "cuda"][dask_worker.name]
+
+    with local_cluster(tmp_path, 2) as cluster, Client(cluster) as client:
+        client.run(pretend)
+        with pytest.raises(stalls.ClusterError, match=r"found (cpu and cuda|cuda and cpu)\. Keep"):
+            sweep(**SETTINGS | {"target_errors": 10**5}, scheduler=client, out=tmp_path / "run")
+    assert not load_sweep(tmp_path / "run").complete
+
+
 def test_without_workers_it_says_so_and_gives_up(tmp_path, capsys):
     with local_cluster(tmp_path, 0) as cluster:
         assert command(cluster, tmp_path / "run", "--worker-timeout", "2") == 1

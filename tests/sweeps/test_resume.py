@@ -12,6 +12,7 @@ import time
 import pytest
 
 from sionna_odemmse import __version__, cli, load_sweep, sweep
+from sionna_odemmse.backend import ops
 from sionna_odemmse.sweeps import runner
 from sionna_odemmse.sweeps.reporting import report
 from sionna_odemmse.sweeps.running import batches
@@ -146,6 +147,28 @@ def test_what_really_changed_is_named(change, message, interrupted):
     edit(interrupted, change)
     with pytest.raises(ValueError, match=message):
         sweep(**SETTINGS, out=interrupted)
+
+
+def test_kinds_of_device_are_never_mixed(interrupted, unbroken, monkeypatch):
+    own, before = ops.device_kind(), (interrupted / "sweep.json").read_bytes()
+    assert json.loads(before)["device"] == own
+    assert (own == "cpu") == ops.is_on_cpu(ops.uniform([1], ops.float64))
+    with monkeypatch.context() as patch:
+        patch.setattr(ops, "device_kind", lambda: "mps")
+        with pytest.raises(ValueError, match=f"device {own} .* now run on mps.* Run it on {own},"):
+            sweep(**SETTINGS, out=interrupted)
+    assert (interrupted / "sweep.json").read_bytes() == before
+    result = sweep(**SETTINGS, out=interrupted)
+    assert (result.rows(), result.all_versions) == (unbroken, [batches.versions()])
+    monkeypatch.setattr(ops, "device_kind", lambda: "mps")
+    assert sweep(**SETTINGS, out=interrupted).rows() == unbroken  # which adds nothing
+
+
+def test_a_sweep_without_a_device_takes_the_one_that_resumes_it(interrupted, monkeypatch):
+    edit(interrupted, lambda x: (x.pop("device"), x.update(format_version=4)))
+    monkeypatch.setattr(ops, "device_kind", lambda: "mps")
+    assert sweep(**SETTINGS, out=interrupted).complete
+    assert json.loads((interrupted / "sweep.json").read_bytes())["device"] == "mps"
 
 
 def test_more_points_and_higher_targets_extend_it(tmp_path, unbroken, monkeypatch):

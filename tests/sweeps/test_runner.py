@@ -114,6 +114,19 @@ def test_users_without_a_path_are_named_and_never_drawn(users, told, tmp_path):
     assert_mean(powers[-1].mean(1), 1)
 
 
+def test_missing_users_are_counted_apart_from_those_without_a_path(tmp_path):
+    zeros, both = with_zero_users(3), with_zero_users(3)
+    zeros["channel"][:7, :, 1], both["channel"][:7, 2, 1] = 0, np.nan
+    told = "^7 of the 300 .* missing .* 20 of the 300 .* zero.* leaves 2 of the 100 samples"
+    with pytest.warns(RuntimeWarning):
+        expected = sweep(["ode"], **zeros).rows()
+    with pytest.warns(RuntimeWarning, match=told) as caught:
+        sweep(["ode"], **both, out=tmp_path)
+    result = load_sweep(tmp_path)
+    assert (result.rows(), result.notes) == (expected, [str(caught[0].message)])
+    assert "zero or missing are left out" in result.plot().legends[0].get_title().get_text()
+
+
 def test_with_such_users_all_detectors_still_answer_for_the_same_frames():
     with pytest.warns(RuntimeWarning):
         result = sweep(["ode", "lmmse", "ep"], **with_zero_users(2), skip_zeros=False)

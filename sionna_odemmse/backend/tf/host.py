@@ -31,6 +31,11 @@ def is_out_of_memory(error: Exception) -> bool:
     return isinstance(error, tf.errors.ResourceExhaustedError)
 
 
+def device_kind() -> str:
+    """The kind of device on which new tensors are computed, such as "cpu" or "gpu"."""
+    return str(tf.DeviceSpec.from_string(tf.square(1.0).device).device_type).lower()
+
+
 def is_on_cpu(x: Tensor) -> bool:
     """Whether a tensor outside a graph lies on a CPU."""
     return "CPU" in x.device

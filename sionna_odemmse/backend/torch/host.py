@@ -9,7 +9,7 @@ import torch
 from ..hosting import Backward, HostFunction
 from .control import traced
 from .gradients import differentiated, has_tangent, pulled_back
-from .tensors import Tensor, known, on
+from .tensors import Tensor, device, known, on
 
 
 def threads() -> int:
@@ -19,6 +19,10 @@ def threads() -> int:
 def is_out_of_memory(error: Exception) -> bool:
     """Whether an error reports a lack of memory. On a CPU, only its message tells."""
     return isinstance(error, torch.OutOfMemoryError) or "DefaultCPUAllocator" in str(error)
+
+
+def device_kind() -> str:
+    return device().partition(":")[0]
 
 
 def is_on_cpu(x: Tensor) -> bool:

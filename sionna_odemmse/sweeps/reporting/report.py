@@ -100,7 +100,20 @@ def remarks(record: Record) -> list[str]:
 
 def _setting_notes(record: Record) -> list[str]:
     zeros = record.without_path.note(record.settings.skip_zeros) if record.without_path else None
-    return [x for x in (zeros, record.settings.code_fault) if x] + _precision_notes(record)
+    found = [x for x in (zeros, record.settings.code_fault) if x]
+    return found + _precision_notes(record) + _target_notes(record)
+
+
+def _target_notes(record: Record) -> list[str]:
+    settings, reasons = record.settings, dict[str, list[str]]()
+    for label, need in zip(settings.labels, record.needs(), strict=True):
+        if isinstance(need, str):
+            reasons.setdefault(need, []).append(one_line(label))
+    return [
+        f"The Eb/N0 for a {settings.usual_rate.upper()} of {record.target_rate:g} was not found "
+        f"for {', '.join(labels)}, because {reason}."
+        for reason, labels in reasons.items()
+    ]
 
 
 def _precision_notes(record: Record) -> list[str]:
@@ -127,7 +140,7 @@ def _nan_notes(record: Record) -> list[str]:
             cause = f" An error costs it a whole batch, and the first was {record.failures[label]}"
         elif "step_size" in text or "bounds" in text:
             cause = " Are its steps stable?"
-        elif record.without_path and not settings.skip_zeros:
+        elif record.without_path and record.without_path.columns and not settings.skip_zeros:
             cause = " Sionna's detectors do so for a user whose channel is zero."
         if total:
             found.append(
@@ -136,9 +149,10 @@ def _nan_notes(record: Record) -> list[str]:
     return found
 
 
-def figure(settings: Settings, rows: list[Row]) -> "Figure":
+def figure(record: Record, rows: list[Row]) -> "Figure":
     from ...utils.figures import panels
 
+    settings = record.settings
     rates = _rates(settings)
     result, axes = panels(1, len(rates), settings.describe())
     for ax, rate in zip(axes, rates, strict=True):
@@ -153,6 +167,8 @@ def figure(settings: Settings, rows: list[Row]) -> "Figure":
         note += " Filled triangles: upper limits, where no error was seen."
     columns = max(1, min(len(labels), 90 // (max(map(len, labels)) + 8)))
     skipped = " Users whose channel is zero are left out." * settings.skip_zeros
+    if record.without_path and record.without_path.missing:
+        skipped = f" Users whose channel is {'zero or ' * settings.skip_zeros}missing are left out."
     note = f"{note}\n{_caveat(settings)}{skipped}".strip()
     legend = result.legend(handles, labels, loc="outside lower center", ncols=columns, title=note)
     for text in legend.get_texts():

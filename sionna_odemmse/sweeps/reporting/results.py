@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from ...utils import checks
 from ...utils.files import csv_bytes, write_atomically
+from ..setup.settings import USUAL_TARGETS
 from ..storage import record
 from ..storage.counts import UNITS, Counts, RateName, rate_of
 from . import report, required_ebno
@@ -83,8 +84,9 @@ class SweepResult:
     def notes(self) -> list[str]:
         """The warnings that a reader of the rates must know, as sentences.
 
-        They concern users whose channel is zero, detectors that gave NaN or failed, too low a
-        precision, and a code that cannot be decoded. `sweep` also warns of them.
+        They concern users whose channel is zero or missing, detectors that gave NaN or failed, too
+        low a precision, a code that cannot be decoded, and a target that a sweep without `ebno_db`
+        could not reach. `sweep` also warns of them.
         """
         return report.remarks(self._record)
 
@@ -138,9 +140,9 @@ class SweepResult:
         return {x: _share(getattr(counts, x), counts.reported) for x in ("unconverged", "unstable")}
 
     def _goal(self, target: float | None, rate: RateName | None) -> tuple[float, RateName]:
-        rate = rate or ("bler" if self._settings.code else "ber")
+        rate = rate or self._settings.usual_rate
         checks.choice("rate", rate, UNITS.values())
-        target = (1e-2 if rate == "bler" else 1e-3) if target is None else target
+        target = USUAL_TARGETS[rate] if target is None else target
         return checks.between("target", target, 0, 1), rate
 
     def summary(
@@ -226,7 +228,7 @@ class SweepResult:
         """
         from ...utils.figures import save
 
-        figure = report.figure(self._settings, self.rows())
+        figure = report.figure(self._record, self.rows())
         if path is not None:
             save(figure, Path(path))
         return figure

@@ -20,7 +20,7 @@ from ...links.chain import Chain, Decisions, Frames
 from ...utils.files import one_line
 from ..setup.study import Study
 from ..storage.counts import Outcome, counted
-from ..storage.record import Batch, Probe
+from ..storage.record import Batch, Machine, Probe
 from .detector_runner import DetectorRunner
 
 # Sionna has one random generator for the whole process.
@@ -31,6 +31,10 @@ _PROBE_INDEX, _PROBE_SIZE = 2**32 - 1, 64
 def versions() -> dict[str, str]:
     found = {module.__name__: module.__version__ for module in (sionna, ops.FRAMEWORK, keras, np)}
     return {"sionna_odemmse": __version__, **found, "scipy": importlib.metadata.version("scipy")}
+
+
+def machine() -> Machine:
+    return Machine(versions(), ops.device_kind())
 
 
 @contextlib.contextmanager

@@ -13,7 +13,7 @@ from typing import Any
 
 from ..setup.settings import Running
 from ..setup.study import Study
-from ..storage.record import Batch, Probe
+from ..storage.record import CHOOSING_A_DEVICE, Batch, Machine, Probe
 from . import memory
 from .stalls import ClusterError, Watch
 
@@ -25,8 +25,8 @@ _simulators: OrderedDict[str, Any] = OrderedDict()
 
 
 class Local:
-    def prepare(self, study: Study, probe_at: float) -> tuple[dict[str, str], Probe]:
-        """Build the simulator, and return the package versions and the probe.
+    def prepare(self, study: Study, probe_at: float) -> tuple[Machine, Probe]:
+        """Build the simulator, and return its machine and the probe.
 
         This checks the detectors' settings on the way.
         """
@@ -34,14 +34,14 @@ class Local:
         from . import batches
 
         self._simulator = batches.Simulator(study)
-        return batches.versions(), self._simulator.probe(probe_at)
+        return batches.machine(), self._simulator.probe(probe_at)
 
     def batches(self, ebno_db: float, spans: Iterable[Span]) -> Batches:
         return (self._simulator.run(ebno_db, *span) for span in spans)
 
 
 def _on_worker(key: str, pickled: bytes, probe_at: float, *batch: Any) -> tuple[Any, ...]:
-    """A worker's task, which returns the versions, the probe, and the counts of any given batch."""
+    """A worker's task, which returns its machine, the probe, and the counts of any given batch."""
     from distributed import get_worker
 
     from . import batches
@@ -55,7 +55,21 @@ def _on_worker(key: str, pickled: bytes, probe_at: float, *batch: Any) -> tuple[
     _simulators.move_to_end(key)
     while len(_simulators) > _KEPT:
         _simulators.popitem(last=False)
-    return batches.versions(), probe, simulator.run(*batch) if batch else None
+    return batches.machine(), probe, simulator.run(*batch) if batch else None
+
+
+def _check_alike(first: Machine, other: Machine) -> None:
+    if first.versions != other.versions:
+        raise ClusterError(
+            "The workers of `scheduler` must all have the same packages, but found "
+            f"{first.versions} and {other.versions}."
+        )
+    if first.device != other.device:
+        raise ClusterError(
+            "The workers of `scheduler` must all have the same kind of device, but found "
+            f"{first.device} and {other.device}. Keep only those on {first.device}. "
+            f"{CHOOSING_A_DEVICE}"
+        )
 
 
 class Cluster:
@@ -67,7 +81,7 @@ class Cluster:
     def __init__(self, client: Any, timeout: float) -> None:
         self._client, self._watch = client, Watch(client, timeout)
 
-    def prepare(self, study: Study, probe_at: float) -> tuple[dict[str, str], Probe]:
+    def prepare(self, study: Study, probe_at: float) -> tuple[Machine, Probe]:
         import cloudpickle
 
         try:
@@ -86,8 +100,8 @@ class Cluster:
             self._submit = functools.partial(
                 self._client.submit, _on_worker, key, held, probe_at, pure=False
             )
-            self._versions, probe, _ = self._result(self._submit())
-        return self._versions, probe
+            self._machine, probe, _ = self._result(self._submit())
+        return self._machine, probe
 
     def batches(self, ebno_db: float, spans: Iterable[Span]) -> Batches:
         waiting = iter(spans)
@@ -100,12 +114,8 @@ class Cluster:
                         running.append(self._submit(ebno_db, *span, priority=-span[0]))
                     if not running:
                         return
-                    versions, _, counts = self._result(running.popleft())
-                if versions != self._versions:
-                    raise ClusterError(
-                        "The workers of `scheduler` must all have the same packages, but found "
-                        f"{self._versions} and {versions}."
-                    )
+                    machine, _, counts = self._result(running.popleft())
+                _check_alike(self._machine, machine)
                 yield counts
         finally:
             running.clear()  # Dask drops a task once nothing refers to it

@@ -17,6 +17,9 @@ from .options import fraction, number_range, option
 
 PlotFormat = Literal["png", "pdf", "svg"]
 
+MAX_DB = 199.0  # the furthest Eb/N0, on either side, to which a sweep goes by itself
+USUAL_TARGETS = {"ber": 1e-3, "ser": 1e-3, "bler": 1e-2}
+
 _BATCH_BYTES = 2**27
 _MAX_VECTORS_PER_BATCH = 4096
 # Sionna's 3GPP models take long for each call, so a batch of shared drops is larger.
@@ -74,7 +77,7 @@ class Settings:
     ebno_db: Any = option(
         None, number_range, "DB",
         "Eb/N0 values; on the command line also a range such as -10:0:2, with both ends "
-        "(default: suits the link)",
+        "(default: go on until the curves reach the target rate or stop falling)",
         flag="--ebno", many=True, free=True,
     )  # fmt: skip
     target_errors: int = option(
@@ -190,9 +193,10 @@ class Settings:
         self._set("ebno_db", tuple(points))
 
     def _useful_range(self) -> np.ndarray:
-        """The Eb/N0 values over which LMMSE's curve falls.
+        """The Eb/N0 values over which LMMSE's curve falls on Rayleigh channels.
 
-        They follow from the SINR that the modulation and code need.
+        They follow from the SINR that the modulation and code need. They name the default folder,
+        so they must never change for given settings.
         """
         rate, mean = (
             self.bits_per_symbol * (self.coderate or 1),
@@ -201,7 +205,16 @@ class Settings:
         sinr = 2**rate - 1 if self.constellation_type == "qam" else (4**rate - 1) / 2
         gain = max(self.num_rx_ant - (self.num_streams - 1) * sinr / (1 + sinr), 1)
         start = round(10 * math.log10(sinr / (mean * (self.coderate or 1) * gain)))
-        return start + (np.arange(6.0) if self.coderate else np.arange(-2.0, 10, 2))
+        return start + self.step_db * (np.arange(6) - (not self.coderate))
+
+    @property
+    def step_db(self) -> float:
+        """The usual distance between two points."""
+        return 1.0 if self.coderate else 2.0
+
+    @property
+    def usual_rate(self) -> Literal["ber", "bler"]:
+        return "bler" if self.coderate else "ber"
 
     def _usual_batch_size(self) -> int:
         """The default batch size.

@@ -17,7 +17,7 @@ from ... import __version__
 from ...links import models, zeros
 from ...utils.files import one_line
 from . import detectors as texts
-from .settings import Settings
+from .settings import MAX_DB, USUAL_TARGETS, Settings
 
 _OWN = "<"  # how the description of anything but detector text begins
 _DEPTH = 4  # of closures and attributes that are searched for weights
@@ -39,10 +39,12 @@ class Study(NamedTuple):
     channels: np.ndarray | None
     left_open: tuple[str, ...]  # of the settings that decide the samples
     without_path: zeros.Zeros | None
+    points: tuple[float, ...]  # the Eb/N0 values to begin with
+    target_rate: float | None  # for which points are added, unless the user gave them
     began_with: str = __version__  # the package's version, whose detectors a sweep keeps
 
     @classmethod
-    def of(cls, detectors: Any, **options: Any) -> "Study":
+    def of(cls, detectors: Any, target_rate: float | None = None, **options: Any) -> "Study":
         given = _labelled(detectors)
         sources = tuple(map(_source, given.values()))
         described = dict(zip(given, map(_description, sources), strict=True))
@@ -60,7 +62,12 @@ class Study(NamedTuple):
             models.check_fit(data, n, m)
         for text in settings.descriptions:
             texts.check_fit(text, n, m, settings.stream_bits or settings.bits_per_symbol)
-        return cls(settings, sources, data, left_open, without_path)
+        if options.get("ebno_db") is not None:
+            return cls(settings, sources, data, left_open, without_path, settings.ebno_db, None)
+        shift = 0 if data is None else _path_loss_db(data, settings.normalize)
+        points = tuple(np.clip(np.add(settings.ebno_db, shift), -MAX_DB, MAX_DB).tolist())
+        target_rate = target_rate or USUAL_TARGETS[settings.usual_rate]
+        return cls(settings, sources, data, left_open, without_path, points, target_rate)
 
     def continuing(self, stored: Settings, version: str) -> "Study":
         """This study with the sampling of a stored sweep, which `version` of the package began."""
@@ -68,6 +75,18 @@ class Study(NamedTuple):
         return self._replace(
             settings=dataclasses.replace(self.settings, **kept), began_with=version
         )
+
+
+def _path_loss_db(data: np.ndarray, normalize: bool) -> int:
+    """The median user's loss against unit power, in whole tens of dB.
+
+    Far below the power that it needs, a curve is as flat as a floor.
+    """
+    users = data.swapaxes(1, 2)[zeros.drawn(data, True)]
+    peak = float(np.abs(users).max())
+    powers = np.mean(np.square(np.abs(users) / peak, dtype=np.float64), 1)
+    reference = np.log10(powers.mean()) if normalize else -2 * np.log10(peak)
+    return 10 * int(reference - np.log10(max(np.median(powers), 1e-300)))
 
 
 def _sizes(data: np.ndarray, streams: int | None, antennas: int | None) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from ..setup import detectors
 from ..setup.settings import Settings
 from ..setup.study import Study
 from . import record
-from .record import FILE_NAME, Probe, Record
+from .record import CHOOSING_A_DEVICE, FILE_NAME, Machine, Probe, Record
 
 CSV_NAME = "sweep.csv"
 _SAME = 0.02  # of a probe's numbers: well above a solver's tolerance and another CPU's rounding
@@ -52,8 +52,9 @@ def default_folder(study: Study, parent: Path) -> Path:
             return earlier
     for file in sorted(parent.glob(f"{own.name[:-8]}*/{FILE_NAME}")):
         with contextlib.suppress(ValueError, OSError):
-            stored = record.load(file).settings
-            within = set(stored.ebno_db) <= set(settings.ebno_db)
+            found = record.load(file)
+            stored, both_grow = found.settings, bool(found.target_rate and study.target_rate)
+            within = both_grow or set(stored.ebno_db) <= {*settings.ebno_db, *study.points}
             within &= stored.target_errors <= settings.target_errors
             within &= stored.max_frames <= settings.max_frames
             if within and not _differences(stored, study):
@@ -78,11 +79,12 @@ def saved(study: Study, folder: Path | None, plot_format: str) -> Record | None:
             f"{folder} holds a sweep with other settings ({'; '.join(changed)}). Choose another "
             "`out`."
         )
-    found.without_path = study.without_path
+    found.without_path = found.without_path or study.without_path
+    found.target_rate = study.target_rate
     counted = max(point[0].all_frames for point in found.points.values())
     found.settings = dataclasses.replace(
         found.settings,
-        ebno_db=found.settings.ebno_db + wanted.ebno_db,
+        ebno_db=found.settings.ebno_db + study.points,
         target_errors=wanted.target_errors,
         max_frames=max(wanted.max_frames, counted, found.settings.batch_size),
     )
@@ -120,16 +122,21 @@ def _changes(found: Record, versions: dict[str, str], probe: Probe) -> list[str]
     return [f"the detector {label!r} has changed" for label in labels]
 
 
-def check_resumable(
-    found: Record, versions: dict[str, str], probe: Probe, folder: Path | None
-) -> None:
-    """Let this installation add to the record, if it simulates the same thing."""
+def check_resumable(found: Record, machine: Machine, probe: Probe, folder: Path | None) -> None:
+    """Let this machine add to the record, if it simulates the same thing."""
+    versions, device = machine
+    if found.device not in (None, device):
+        raise ValueError(
+            f"The sweep in {folder} cannot go on, because it began on the device {found.device} "
+            f"and would now run on {device}, whose samples or rounding differ. Run it on "
+            f"{found.device}, or choose another `out`. {CHOOSING_A_DEVICE}"
+        )
     if changes := _changes(found, versions, probe):
         others = [f"{x} {v}" for x, v in found.versions[-1].items() if v != versions.get(x)]
         raise ValueError(
             f"The sweep in {folder} cannot go on, because {' and '.join(changes)}. Go back to "
             f"{', '.join(others) or 'what it began with'}, or choose another `out`."
         )
-    found.probe = found.probe or probe
+    found.probe, found.device = found.probe or probe, device
     if versions not in found.versions:
         found.versions.append(versions)

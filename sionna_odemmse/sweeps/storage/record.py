@@ -3,18 +3,24 @@
 import dataclasses
 import json
 import os
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from ...links import models, releases
 from ...links.zeros import Zeros
+from ...utils import checks
 from ..setup.settings import ADDED, Settings
+from . import growth
 from .counts import UNITS, Counts
 
 # A release that changes the layout raises this number, and migrates every earlier one on loading.
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 FORMAT_NAME = "sionna_odemmse.sweep"
 FILE_NAME = "sweep.json"
+CHOOSING_A_DEVICE = (
+    "CUDA_VISIBLE_DEVICES=-1 hides the GPUs, and under Sionna 2, sionna.phy.config.device chooses."
+)
 
 Point = tuple[Counts, ...]  # of the first frames of one Eb/N0 value, for each detector
 
@@ -32,6 +38,13 @@ class Probe(NamedTuple):
     outputs: list[list[float]]  # for each detector
 
 
+class Machine(NamedTuple):
+    """What a process simulates with."""
+
+    versions: dict[str, str]
+    device: str  # its kind, on which the random samples and the rounding depend
+
+
 @dataclasses.dataclass
 class Record:
     settings: Settings
@@ -40,6 +53,8 @@ class Record:
     points: dict[float, Point] = dataclasses.field(default_factory=dict)
     without_path: Zeros | None = None  # in the user's own channels
     failures: dict[str, str] = dataclasses.field(default_factory=dict)  # the first of each detector
+    device: str | None = None  # its kind; unknown up to format 4
+    target_rate: float | None = None  # for which points are added; None if the range is fixed
 
     def at(self, ebno_db: float) -> Point:
         return self.points.get(ebno_db, (Counts(),) * len(self.settings.detectors))
@@ -60,16 +75,32 @@ class Record:
         )
 
     def next_point(self) -> float | None:
-        """The first Eb/N0 that needs more batches, or None.
-
-        After a point without any error, the rest are skipped.
-        """
-        for ebno_db in self.settings.ebno_db:
+        """The first Eb/N0 that needs more batches, or else one to add, or None."""
+        for ebno_db in self._due():
             if not self.finished(self.at(ebno_db)):
                 return float(ebno_db)
+        return min((round(x, 9) + 0.0 for x in self.needs() if isinstance(x, float)), default=None)
+
+    def _due(self) -> Iterator[float]:
+        """The points up to the first without any error, after which the rest are skipped."""
+        for ebno_db in self.settings.ebno_db:
+            yield ebno_db
             if not any(each.block_errors for each in self.at(ebno_db)):
-                break
-        return None
+                return
+
+    def needs(self) -> list[float | str | None]:
+        """Each detector's `growth.need`. It is None while points are unfinished, or were given."""
+        points = {ebno_db: self.at(ebno_db) for ebno_db in self._due()}
+        if self.target_rate is None or not all(map(self.finished, points.values())):
+            return [None] * len(self.settings.detectors)
+        return [
+            growth.need(self.settings, dict(zip(points, curve, strict=True)), self.target_rate)
+            for curve in zip(*points.values(), strict=True)
+        ]
+
+    def add(self, ebno_db: float) -> None:
+        points = *self.settings.ebno_db, ebno_db
+        self.settings = dataclasses.replace(self.settings, ebno_db=points)
 
     def as_bytes(self) -> bytes:
         content = {
@@ -77,7 +108,9 @@ class Record:
             "format_version": FORMAT_VERSION,
             "versions": self.versions[0],
             "later_versions": self.versions[1:],
+            "device": self.device,
             "settings": self.settings.as_dict(),
+            "target_rate": self.target_rate,
             "points": [
                 {"ebno_db": ebno_db, "counts": [each._asdict() for each in self.at(ebno_db)]}
                 for ebno_db in self.settings.ebno_db
@@ -115,7 +148,7 @@ def _migrated(content: dict[str, Any]) -> dict[str, Any]:
     version = content["format_version"]
     before = {name: value for name, (since, value) in ADDED.items() if since > version}
     content = content | {"settings": content["settings"] | before}
-    for step in (_from_format_1, _from_format_2, _from_format_3)[version - 1 :]:
+    for step in (_from_format_1, _from_format_2, _from_format_3, _from_format_4)[version - 1 :]:
         content = step(content)
     return content
 
@@ -156,6 +189,15 @@ def _from_format_3(content: dict[str, Any]) -> dict[str, Any]:
     return content
 
 
+def _from_format_4(content: dict[str, Any]) -> dict[str, Any]:
+    """Migrate content of format 4, which lacks the device and the count of missing users.
+
+    Its range is fixed, so that it stays complete.
+    """
+    zeros = content["without_path"] and content["without_path"] | {"missing": 0}
+    return content | {"without_path": zeros, "device": None, "target_rate": None}
+
+
 def _settings(content: dict[str, Any]) -> Settings:
     return Settings(**{x.name: content["settings"][x.name] for x in dataclasses.fields(Settings)})
 
@@ -182,4 +224,6 @@ def _from_content(content: dict[str, Any]) -> Record:
     versions = [dict(x) for x in (content["versions"], *content["later_versions"])]
     probe = content["probe"] and Probe(**content["probe"])
     without_path = content["without_path"] and Zeros(**content["without_path"])
-    return Record(settings, versions, probe, points, without_path, dict(content["failures"]))
+    failures, device = dict(content["failures"]), content["device"]
+    target = content["target_rate"] and checks.between("target_rate", content["target_rate"], 0, 1)
+    return Record(settings, versions, probe, points, without_path, failures, device, target)
