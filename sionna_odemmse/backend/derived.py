@@ -62,11 +62,6 @@ def straight_through(value: Tensor, x: Tensor) -> Tensor:
     return p.stop_gradient(value) + (x - p.stop_gradient(x))
 
 
-def to_numpy(x: Any) -> np.ndarray:
-    """The NumPy array of an array, or of a tensor outside a graph."""
-    return np.asarray(p.known(p.as_tensor(x)) if p.is_tensor(x) else x)
-
-
 def unrounded(rounds_products: Callable[[Tensor], bool]) -> Callable[..., Any]:
     """A decorator for operations on matrices, against TensorFloat-32 and its kind.
 

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import linalg
 
 from .. import theory
+from ..backend import ops
 from ..layers.jacobi_sor import JacobiSORDetector
 from ..layers.ode import ODEMMSEDetector
 from ..layers.rkcd import RKCDDetector
@@ -47,7 +48,7 @@ def _methods(case: _Case) -> dict[str, Trajectory]:
     }
 
     def padded(layer: Any, y: np.ndarray, h: np.ndarray) -> np.ndarray:
-        states = layer.trajectory(y, h, no=_NO).numpy()
+        states = ops.to_numpy(layer.trajectory(y, h, no=_NO))
         return states[np.minimum(np.arange(_STEPS + 1), len(states) - 1)]
 
     direct = ODEMMSEDetector("equalized")

@@ -28,10 +28,6 @@ def train(
     `draw(step)` gives x, y and h. An estimate from the kernel is fast enough without a graph, whose
     tracing can take longer than the training.
     """
-    optimizer = keras.optimizers.Adam(
-        keras.optimizers.schedules.CosineDecay(0.03, steps), global_clipnorm=1.0
-    )
-    optimizer.build(weights)
 
     def gradients(x: Any, y: Any, h: Any) -> list[Any]:
         def loss() -> Any:
@@ -40,7 +36,12 @@ def train(
 
         return ops.gradients(loss, weights)
 
-    find = ops.traced(gradients) if as_graph else gradients
-    update = ops.traced(lambda found: optimizer.apply(found, weights))
-    for step in progress(range(steps)):
-        update(find(*map(ops.as_tensor, draw(step))))
+    with ops.keras_beside_sionna():
+        optimizer = keras.optimizers.Adam(
+            keras.optimizers.schedules.CosineDecay(0.03, steps), global_clipnorm=1.0
+        )
+        optimizer.build(weights)
+        find = ops.traced(gradients) if as_graph else gradients
+        update = ops.traced(lambda found: optimizer.apply(found, weights))
+        for step in progress(range(steps)):
+            update(find(*map(ops.as_tensor, draw(step))))

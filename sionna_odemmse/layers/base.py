@@ -260,7 +260,7 @@ class Detector(settings.Assignable):
         {samples}
         >>> from sionna_odemmse import ODEMMSEDetector
         >>> iterations, converged = ODEMMSEDetector("equalized").convergence(y, h, no=0.1)
-        >>> bool(converged.numpy().all())
+        >>> all(converged)
         True
         """
         given = self._inputs(y, h, s, no, prior)

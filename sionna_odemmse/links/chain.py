@@ -148,10 +148,10 @@ class Chain:
         given, parameter = self._arguments(detector, frames), prior_parameter(detector)
         if llrs is None:
             if parameter is None or parameter.default is not parameter.empty:
-                return run(*given)
+                return _here(run(*given))
             llrs = ops.zeros([ops.dims(frames.y)[0], self._streams, self._bits], frames.no.dtype)
         wants_logits = settings_of(detector).output == "symbol"
-        return run(*given, prior=self._to_logits(llrs) if wants_logits else llrs)
+        return _here(run(*given, prior=self._to_logits(llrs) if wants_logits else llrs))
 
     def receive(
         self, detector: Callable[..., Any], frames: Frames, run: Callable[..., Any] | None = None
@@ -187,6 +187,11 @@ class Chain:
             valid = valid & again
         bits = self._decoder(by_codeword(ops.keep(valid, llr)))
         return Decisions(bits, ops.reshape(symbols, shape), _by_frame(valid, shape))
+
+
+def _here(found: Any) -> Any:
+    """A detector's output on the link's device."""
+    return ops.map_structure(ops.as_tensor, found)
 
 
 def _by_frame(valid: Tensor, shape: list[Any]) -> Tensor:

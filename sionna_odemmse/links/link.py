@@ -100,11 +100,12 @@ class MIMOLink(Block):
 
     Examples
     --------
+    >>> from sionna.phy.utils import count_errors
     >>> from sionna_odemmse import MIMOLink, ODEMMSEDetector
     >>> link = MIMOLink(ODEMMSEDetector(num_bits_per_symbol=2), 2, 8, 2)
     >>> sent, decided = link(10, 20.0)
-    >>> tuple(sent.shape), bool((sent.numpy() == decided.numpy()).all())
-    ((10, 1, 4), True)
+    >>> tuple(sent.shape), int(count_errors(sent, decided))
+    ((10, 1, 4), 0)
     """
 
     @synonyms.with_hints

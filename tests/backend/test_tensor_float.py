@@ -62,7 +62,25 @@ def test_a_recent_gpu_changes_no_result(name, options, monkeypatch):
 def test_only_a_gpu_that_rounds_is_asked_for_double_precision(gpus, dtype, monkeypatch):
     seen, matmul, x = [], tf.matmul, tf.eye(2)
     monkeypatch.setattr(tf, "matmul", lambda a, *rest: seen.append(a.dtype) or matmul(a, *rest))
-    monkeypatch.setattr(tf.config, "get_visible_devices", lambda kind: gpus)
-    monkeypatch.setattr(tf.config.experimental, "get_device_details", lambda gpu: gpu)
-    ops.matmul(x, x)
-    assert seen == [dtype]
+    details, asked = {object(): x for x in gpus}, []
+    monkeypatch.setattr(tf.config, "get_visible_devices", lambda kind: [*details])
+    monkeypatch.setattr(
+        tf.config.experimental, "get_device_details", lambda gpu: asked.append(gpu) or details[gpu]
+    )
+    ops.matmul(ops.matmul(x, x), x)
+    assert seen == [dtype] * 2
+    assert asked == [*details]
+
+
+def test_a_triangular_solve_gets_a_right_hand_side_for_each_matrix(monkeypatch):
+    seen, solve = [], tf.linalg.triangular_solve
+
+    def spy(lower, x, **options):
+        seen.append(x.shape[:-2] == lower.shape[:-2])
+        return solve(lower, x, **options)
+
+    monkeypatch.setattr(tf.linalg, "triangular_solve", spy)
+    with portable():
+        for name in ("ode", "list"):
+            make(name)(*draw(2, 3, 5, 0.1).inputs)
+    assert len(seen) > 1 and all(seen)

@@ -49,6 +49,10 @@ class Layer(keras.layers.Layer):
         return children
 
 
+# A context in which Keras makes its variables on Sionna's device, as here it always does.
+keras_beside_sionna = contextlib.nullcontext
+
+
 @contextlib.contextmanager
 def evaluating(detector: Any) -> Iterator[None]:
     """A context in which a detector does not train, which is Keras's default."""

@@ -1,13 +1,15 @@
 """Operations on batches of matrices."""
 
+import functools
 from collections.abc import Callable
+from typing import Any
 
 import tensorflow as tf
 
 from ..derived import epsilon, is_single, keep, unrounded
 from .control import loop
 from .internals import maybe_under_xla, under_xla, xla_eigensolver
-from .tensors import Tensor, abs2, dims, real, stop_gradient, times
+from .tensors import Tensor, abs2, broadcast_to, dims, real, stop_gradient, times
 
 swap, adjoint, diag = tf.linalg.matrix_transpose, tf.linalg.adjoint, tf.linalg.diag
 eigvalsh = tf.linalg.eigvalsh
@@ -18,20 +20,32 @@ _MAX_FUSED = 16  # XLA pays for each matrix of a product, but fuses short sums i
 _MIN_REAL = 24  # from this many columns on, one real product beats the complex one
 
 
+@functools.cache
+def _capability(gpu: Any) -> tuple[int, int]:
+    """A GPU's compute capability, for which TensorFlow asks the driver each time."""
+    return tf.config.experimental.get_device_details(gpu).get("compute_capability", (0, 0))
+
+
 def _rounds_products(x: Tensor) -> bool:
     """Whether a GPU may round the factors of a float32 product to 10 bits (TensorFloat-32).
 
     Only NVIDIA's have a compute capability. Apple's, for one, has no double precision to turn to.
     """
-    config = tf.config.experimental
-    return config.tensor_float_32_execution_enabled() and any(
-        config.get_device_details(gpu).get("compute_capability", (0, 0)) >= (8, 0)
-        for gpu in tf.config.get_visible_devices("GPU")
-    )
+    gpus = tf.config.get_visible_devices("GPU")
+    rounds = tf.config.experimental.tensor_float_32_execution_enabled()
+    return rounds and any(_capability(gpu) >= (8, 0) for gpu in gpus)
 
 
 _unrounded = unrounded(_rounds_products)
-cholesky, triangular_solve = _unrounded(tf.linalg.cholesky), _unrounded(tf.linalg.triangular_solve)
+cholesky = _unrounded(tf.linalg.cholesky)
+
+
+@_unrounded
+def triangular_solve(lower: Tensor, x: Tensor, adjoint: bool = False) -> Tensor:
+    """The solution z of lower·z = x. A single x is broadcast first, which a GPU does slowly."""
+    if len(x.shape) < len(lower.shape):
+        x = broadcast_to(x, [*dims(lower)[:-2], *dims(x)[-2:]])
+    return tf.linalg.triangular_solve(lower, x, adjoint=adjoint)
 
 
 @_unrounded

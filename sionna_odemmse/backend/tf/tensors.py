@@ -101,6 +101,16 @@ def known(x: Tensor) -> np.ndarray | None:
     return tf.get_static_value(x)
 
 
+def to_numpy(x: Any) -> np.ndarray:
+    """The NumPy array of an array, or of a tensor outside a graph."""
+    return np.asarray(known(as_tensor(x)) if is_tensor(x) else x)
+
+
+def on_host(x: Tensor) -> Tensor:
+    """A tensor that the host can read again and again with one download, as TensorFlow's are."""
+    return x
+
+
 checkable = known  # the value of a check, if a failure can raise an error
 
 

@@ -34,6 +34,23 @@ class Layer(keras.layers.Layer):
             return super().forward(*args, **kwargs)
         return as_operator(self, self._description, given, kwargs.get("precision"), self._draws)
 
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        if len(self.torch_params) and torch.is_grad_enabled():
+            self._join_model()
+        return super().__call__(*args, **kwargs)
+
+    def _join_model(self) -> None:
+        """Move the weights to Keras's device, if a Keras model calls the layer.
+
+        That is where `fit` keeps its optimizer's state, whichever device the layer computes on.
+        """
+        if isinstance(self._get_call_context().entry_layer, keras.Model):
+            place = keras.ops.zeros(()).device
+            for weight in self.torch_params.values():
+                fits = place.type != "mps" or weight.dtype != torch.float64
+                if weight.device != place and place.type != "meta" and fits:
+                    weight.data, weight.grad = weight.data.to(place), None
+
     def _place(self, device: str | None) -> None:
         device = str(config.device if device is None else device)
         if device not in config.available_devices:
@@ -114,6 +131,10 @@ def _rebuilt(kind: type[Layer], settings: dict[str, Any], device: str, built: An
     if built is not None:
         layer.build_from_config(built)
     return layer
+
+
+def keras_beside_sionna() -> contextlib.AbstractContextManager[Any]:
+    return keras.device(str(config.device))
 
 
 @contextlib.contextmanager

@@ -13,6 +13,10 @@ from .tensors import Tensor, device, is_finite, on
 
 adjoint, diag = torch.adjoint, torch.diag_embed
 
+# CUDA is reported to fail beyond about 32,000 matrices of an eigensolver, and beyond 524,280
+# columns of a triangular solve.
+_MAX_MATRICES, _MAX_COLUMNS = 2**14, 2**18
+
 
 def swap(x: Tensor) -> Tensor:
     return x.mT
@@ -39,6 +43,9 @@ def cholesky(x: Tensor) -> Tensor:
 
 @_unrounded
 def triangular_solve(lower: Tensor, x: Tensor, adjoint: bool = False) -> Tensor:
+    if x.shape[-1] > _MAX_COLUMNS:
+        pieces = x.split(_MAX_COLUMNS, -1)
+        return torch.cat([triangular_solve(lower, part, adjoint=adjoint) for part in pieces], -1)
     return torch.linalg.solve_triangular(lower.mH if adjoint else lower, x, upper=adjoint)
 
 
@@ -107,11 +114,16 @@ def as_solve(
 
 
 def eigvalsh(x: Tensor) -> Tensor:
+    if len(x) > _MAX_MATRICES:
+        return torch.cat([*map(eigvalsh, x.split(_MAX_MATRICES))])
     finite = is_finite(x).all((-2, -1))
     return keep(finite, torch.linalg.eigvalsh(keep(finite, x)), math.nan)
 
 
 def eigh(x: Tensor) -> tuple[Tensor, Tensor]:
+    if len(x) > _MAX_MATRICES:
+        values, vectors = zip(*map(eigh, x.split(_MAX_MATRICES)), strict=True)
+        return torch.cat(values), torch.cat(vectors)
     finite = is_finite(x).all((-2, -1))
     values, vectors = torch.linalg.eigh(keep(finite, x.detach()))
     return keep(finite, values, math.nan), vectors

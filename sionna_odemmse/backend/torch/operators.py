@@ -12,18 +12,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
+_TAGS = (torch.Tag.cudagraph_unsafe,)  # A layer waits for values, and branches on them.
+
 
 def _replay() -> Any:
     return importlib.import_module(".replay", __package__)
 
 
-@torch.library.custom_op("sionna_odemmse::detect", mutates_args=())
+@torch.library.custom_op("sionna_odemmse::detect", mutates_args=(), tags=_TAGS)
 def detect(layer: str, precision: str, names: str, inputs: list[Tensor]) -> list[Tensor]:
     """The outputs of the described layer. `precision` is that of its call."""
     return list(_replay().outputs(layer, precision, names.split(), inputs))
 
 
-@torch.library.custom_op("sionna_odemmse::detect_backward", mutates_args=())
+@torch.library.custom_op("sionna_odemmse::detect_backward", mutates_args=(), tags=_TAGS)
 def detect_backward(
     layer: str,
     precision: str,

@@ -136,9 +136,9 @@ def as_operator(
 ) -> Any:
     """The layer's output, from the operator. A layer that `draws` gets a random seed."""
     given = {name: _tensor(x, layer.device) for name, x in given.items()}
-    given.update(layer.torch_params.items())
+    given.update((name, x.to(layer.device)) for name, x in layer.torch_params.items())
     if layer.constellation is not None and layer.constellation.constellation_type == "custom":
-        given["points"] = layer.constellation.call()
+        given["points"] = layer.constellation.call().to(layer.device)
     if draws:
         given["seed"] = torch.randint(2**62, (2,), device=layer.device)
     found = detect(description, precision or layer.precision, " ".join(given), [*given.values()])

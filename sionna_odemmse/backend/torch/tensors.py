@@ -120,6 +120,13 @@ def known(x: Tensor) -> np.ndarray:
     return x.numpy(force=True)
 
 
+to_numpy = known
+
+
+def on_host(x: Tensor) -> Tensor:
+    return x.cpu()
+
+
 def checkable(x: Tensor) -> np.ndarray | None:
     return None if as_graph.get() or is_hoped(usual(x)) else known(x)
 

@@ -62,7 +62,8 @@ def run(
     NaN for a sample on which the settings fail, as a graph does.
     """
     if job is None:
-        return portable(inputs)
+        result, report = portable(inputs)
+        return [result, ops.on_host(report)]
     names, count = tuple(inputs), 2 if reported or ops.is_eager() else 1
     job = replace(job, inputs=names)
     result, *rest = ops.on_cpu(
@@ -71,7 +72,7 @@ def run(
         list(inputs.values()),
         _backward(job, inputs),
     )
-    report = rest[0] if rest else None
+    report = ops.on_host(rest[0]) if rest else None
     # The kernel only marks a sample. The portable path knows the cause, and raises its error.
     if raises and any_has_status(report, jobs.REFUSED):
         return portable(inputs)
