@@ -31,6 +31,7 @@ PARTS = {
     "scaling": "footprint.scaling",
     "honesty": "nonlinear.honesty",
     "ep": "nonlinear.against_ep",
+    "unseen": "nonlinear.unseen",
     "ep-speed": "nonlinear.speed_against_ep",
     "priors": "nonlinear.with_priors",
     "list": "lists.quality",

@@ -1,5 +1,6 @@
 """OAMP and its EP variant, beside LMMSE and Sionna's nonlinear detectors on the same samples."""
 
+import collections
 import functools
 import itertools
 from collections.abc import Callable, Iterator
@@ -7,16 +8,19 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from sionna.phy import config
 from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
 from sionna.phy.mapping import Mapper
 from sionna.phy.mimo import EPDetector, MaximumLikelihoodDetector
 
 from sionna_odemmse.backend import ops
+from sionna_odemmse.links import fading
+from sionna_odemmse.sweeps.setup.settings import Settings
 from sionna_odemmse.utils import figures
 
 from .detectors import layer_for
 from .lists import maximum_likelihood
-from .samples import Samples, draw, noise_for, scenario
+from .samples import Samples, channels, draw, gaussian, noise_for, scenario, with_condition
 from .tables import Row
 from .timing import Peer, compiled, side_by_side
 
@@ -67,7 +71,7 @@ def coded(h: np.ndarray, no: float, bits: int) -> tuple[Samples, Callable[[Any],
 def honesty() -> Iterator[Row]:
     """Default OAMP over LMMSE, for QPSK to 64-QAM and LMMSE SERs from 0.003 to 0.3.
 
-    Where those take an SNR above 55 dB, which is the limit of single precision, the SNR is 55 dB.
+    Where those take an SNR above 55 dB, the SNR is 55 dB.
     """
     for kind, n, m in HARD_CHANNELS:
         h, entropies, errors, losses = scenario(kind, 40_320 // n, n, m), [], [], []
@@ -110,6 +114,47 @@ def against_ep() -> Iterator[Row]:
             noisy, lost = coded(h, noise_for(0.42 + 0.02 * bits, n, n, bits, h[:300]), bits)
             row["lost"] = " / ".join(str(lost(f(*_each(noisy))).sum()) for f in (ours[EP], theirs))
             yield row
+
+
+def _unseen(kind: str, count: int, n: int, m: int) -> np.ndarray:
+    """Channels of a kind that played no part in the fit of OAMP's and EP's constants."""
+    rng = np.random.default_rng(3)
+    if kind == "double scattering":  # by n + 1 scatterers
+        return gaussian(rng, count, m, n + 1) @ gaussian(rng, count, n + 1, n) / (n + 1) ** 0.5
+    if kind == "modes 30 dB apart":
+        return with_condition(30, count, n, m)
+    if kind == "users 20 dB apart":
+        return channels(rng, count, n, m, spread_db=20)
+    config.seed, model = 3, Settings(num_streams=n, num_rx_ant=m, channel=kind).model
+    return ops.to_numpy(fading.build(model, n, m, None, None, "single")(count, 1))
+
+
+def unseen() -> Iterator[Row]:
+    """The figures of `honesty` and `against_ep` on other channels, as their least and greatest.
+
+    They cover three sizes, QPSK to 64-QAM, and LMMSE SERs from 0.003 to 0.3.
+    """
+    kinds = ("uma", "cdl-a", "cdl-d", "double scattering", "modes 30 dB apart", "users 20 dB apart")
+    for kind in kinds:
+        found = collections.defaultdict(list)
+        for n, m in ((3, 4), (6, 6), (6, 12)):
+            h = _unseen(kind, 24_000 // n, n, m)
+            for bits, ser in itertools.product((2, 4, 6), (0.3, 0.15, 0.03, 0.003)):
+                no = max(noise_for(ser, n, m, bits, h[::8].astype(complex)), m * 10**-5.5)
+                data = draw(n, m, len(h), no, bits=bits, h=h)
+                oamp, ep, linear = (
+                    layer_for(x, "bit", bits)(*data.inputs) for x in ("oamp", EP, "ode")
+                )
+                x_hat, no_eff = map(ops.to_numpy, layer_for("oamp", bits=bits)(*data.inputs))
+                for name, llr in (("OAMP", oamp), ("EP", ep)):
+                    ratio = data.cross_entropy(llr) / data.cross_entropy(linear)
+                    found[f"{name}'s entropy / LMMSE's"].append(ratio)
+                found["OAMP's error / no_eff"].append(np.mean(np.abs(x_hat - data.x) ** 2 / no_eff))
+                if ser == 0.15 and bits > 2:
+                    peer = EPDetector("bit", bits)(*map(ops.as_tensor, _each(data)))
+                    for name, measure in (("SER", data.llr_ser), ("entropy", data.cross_entropy)):
+                        found[f"EP's {name} / Sionna's"].append(measure(ep) / measure(peer))
+        yield {"channel": kind} | {k: f"{min(x):.2f} to {max(x):.2f}" for k, x in found.items()}
 
 
 def speed_against_ep() -> Iterator[Row]:
