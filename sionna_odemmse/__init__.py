@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from .sweeps.reporting.results import SweepResult, load_sweep
     from .sweeps.runner import sweep
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __all__ = [
     "Circuit",
