@@ -169,19 +169,30 @@ STRAINS = {
 @pytest.mark.parametrize("case", ONE_OF_EACH)
 @pytest.mark.parametrize("kind", STRAINS)
 def test_single_precision_loses_at_most_one_digit_more_than_on_the_portable_path(case, kind):
-    """A divided difference of eigenvalues can lose a third of the digits, which sets a floor."""
+    """A divided difference of eigenvalues can lose a third of the digits, which sets a floor.
+
+    A weight's gradient is one sum, whose rounding errors may cancel on one processor and not on
+    another. Of two equally large Gaussian errors, one is 10 times the other in one batch of 16.
+    In four batches of seven, that happens once in 2000 times.
+    """
     n, m, no, options = STRAINS[kind]
-    y, h, s = draw(n, m, 64, no, noise="full", **options).inputs
-    s[:, 0, 0] *= 1e6 if kind == "masked antenna" else 1
-    exact = gradients(layer_for(case), *(x.astype(complex) for x in (y, h, s)))
+    double, single = layer_for(case), layer_for(case, precision="single")
 
-    def errors():
-        found = gradients(layer_for(case, precision="single"), y, h, s)
-        return np.array([np.linalg.norm(a - b) for a, b in zip(found, exact, strict=True)])
+    def within_a_digit(seed):
+        y, h, s = draw(n, m, 64, no, noise="full", seed=seed, **options).inputs
+        s[:, 0, 0] *= 1e6 if kind == "masked antenna" else 1
+        exact = gradients(double, *(x.astype(complex) for x in (y, h, s)))
 
-    found, floor = errors(), [1.2e-7 ** (2 / 3) * np.linalg.norm(x) for x in exact]
-    with portable():
-        assert np.all(found <= 10 * np.maximum(errors(), floor))
+        def errors():
+            found = gradients(single, y, h, s)
+            return np.array([np.linalg.norm(a - b) for a, b in zip(found, exact, strict=True)])
+
+        found, floor = errors(), [1.2e-7 ** (2 / 3) * np.linalg.norm(x) for x in exact]
+        assert np.isfinite(found).all()
+        with portable():
+            return found <= 10 * np.maximum(errors(), floor)
+
+    assert np.all(np.sum([within_a_digit(seed) for seed in range(7)], axis=0) >= 4)
 
 
 @pytest.mark.parametrize("case", ["learned RKCD", "OAMP-Net2"])
