@@ -185,14 +185,16 @@ def test_single_precision_loses_at_most_one_digit_more_than_on_the_portable_path
 
         def errors():
             found = gradients(single, y, h, s)
+            assert all(np.isfinite(x).all() for x in found)
             return np.array([np.linalg.norm(a - b) for a, b in zip(found, exact, strict=True)])
 
         found, floor = errors(), [1.2e-7 ** (2 / 3) * np.linalg.norm(x) for x in exact]
-        assert np.isfinite(found).all()
         with portable():
             return found <= 10 * np.maximum(errors(), floor)
 
-    assert np.all(np.sum([within_a_digit(seed) for seed in range(7)], axis=0) >= 4)
+    within = np.array([within_a_digit(seed) for seed in range(7)])
+    assert within[0, :3].all()  # the gradients of y, h and s are no sums over the batch
+    assert np.all(within.sum(0) >= 4)
 
 
 @pytest.mark.parametrize("case", ["learned RKCD", "OAMP-Net2"])
