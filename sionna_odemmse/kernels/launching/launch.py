@@ -1,11 +1,8 @@
 """The launch of a job on NumPy arrays, in as many threads as are worth starting."""
 
-import functools
 import math
-import os
 import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any
 
@@ -14,6 +11,7 @@ import numpy as np
 from ..job import COMMON, EQUALIZED, Job
 from .plan import Plan, plan_for
 from .subsets import Subset
+from .threads import in_threads
 
 _MIN_SECONDS = 4e-4  # of work, for which it is worth waking another thread
 
@@ -86,33 +84,6 @@ def _launch(
         spent.append(time.perf_counter() - began)
 
     useful = min(plan.groups, plan.seconds / _MIN_SECONDS + 1)
-    _in_threads(work, (arrays, plan), int(min(useful, threads())) if useful >= 2 else 1)
+    in_threads(work, (arrays, plan), int(min(useful, threads())) if useful >= 2 else 1)
     plan.seconds = sum(spent)
     return Subset(delicate, plan.batch_shapes) if delicate.any() else None
-
-
-@functools.cache
-def _helpers() -> ThreadPoolExecutor:
-    """The pool of the threads that work beside the caller's."""
-    return ThreadPoolExecutor(os.cpu_count(), "sionna_odemmse")
-
-
-if hasattr(os, "register_at_fork"):  # a child inherits the pool, but none of its threads
-    os.register_at_fork(after_in_child=_helpers.cache_clear)
-
-
-def _in_threads(work: Callable[[object], None], memory: object, threads: int) -> None:
-    """Run `work` in this many threads, of which the caller's is one.
-
-    Each thread holds on to the `memory`, which must outlive it also after Ctrl-C.
-    """
-    try:
-        helpers = [_helpers().submit(work, memory) for _ in range(threads - 1)]
-    except RuntimeError:  # Python is shutting down, or may start no more threads
-        _helpers().shutdown()
-        _helpers.cache_clear()
-        helpers = []
-    work(memory)
-    for helper in helpers:
-        if not helper.cancel():
-            helper.result()
