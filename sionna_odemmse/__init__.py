@@ -1,4 +1,4 @@
-"""MIMO detectors for Sionna, as Keras layers.
+"""MIMO detectors for Sionna as Keras layers, and a fast form of its LDPC decoder.
 
 The methods are those of A. Nakai-Kasai and T. Wadayama, *Ordinary Differential Equation-based
 MIMO Signal Detection*. The framework is loaded by the first name that needs it, so the command
@@ -14,6 +14,8 @@ from .backend import registry as _registry
 if TYPE_CHECKING:
     from . import theory
     from .circuit import Circuit, OpticalCircuit
+    from .decoders.ldpc import LDPC5GDecoder
+    from .decoders.transport_block import TBDecoder
     from .layers.jacobi_sor import JacobiSORDetector
     from .layers.list_detector import ListDetector
     from .layers.oamp import OAMPDetector
@@ -32,6 +34,7 @@ __all__ = [
     "ExponentialSchedule",
     "InverseSchedule",
     "JacobiSORDetector",
+    "LDPC5GDecoder",
     "ListDetector",
     "MIMOLink",
     "OAMPDetector",
@@ -40,6 +43,7 @@ __all__ = [
     "RKCDDetector",
     "Schedule",
     "SweepResult",
+    "TBDecoder",
     "TODEMMSEDetector",
     "load_channels",
     "load_sweep",
@@ -54,6 +58,8 @@ _HOMES = {
     "Schedule": "schedules",
     "InverseSchedule": "schedules",
     "ExponentialSchedule": "schedules",
+    "LDPC5GDecoder": "decoders.ldpc",
+    "TBDecoder": "decoders.transport_block",
     "MIMOLink": "links.link",
     "SweepResult": "sweeps.reporting.results",
     "load_channels": "links.files",

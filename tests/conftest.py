@@ -38,6 +38,7 @@ _WITHOUT_FRAMEWORK = [
     "theory/test_formulas.py",
 ]
 _TORCH = [f"backend/test_{x}.py" for x in ("torch", "operator", "hope", "second_device", "threads")]
+_TORCH += ["decoders/test_torch.py"]
 collect_ignore = [*_TENSORFLOW, *_WITHOUT_FRAMEWORK] if TORCH else _TORCH
 
 hypothesis.settings.register_profile(

@@ -68,7 +68,7 @@ def test_the_mathematics_changes_no_tensor_in_place():
 
 
 def test_no_module_reads_anothers_private_name():
-    """A class may use its own and its bases'. The manual lists what the two files read."""
+    """A class may use its own and its bases'. The manual lists what the three files read."""
     own = {(place, node.attr) for place, node in nodes() if is_own_attribute(node)}
     tuples = {"_replace", "_asdict", "_fields"}
     found = {
@@ -77,9 +77,8 @@ def test_no_module_reads_anothers_private_name():
         for name in private_names(node)
         if name not in tuples and (place, name) not in own
     }
-    assert {x.split()[0] for x in found} == {"links/compatibility.py", "backend/torch/replay.py"}, (
-        found
-    )
+    readers = {"links/compatibility.py", "backend/torch/replay.py", "decoders/transport_block.py"}
+    assert {x.split()[0] for x in found} == readers, found
 
 
 def is_own_attribute(node):

@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from ..hosting import Backward, HostFunction
+from ..hosting import Backward, Decoder, HostFunction
+from .control import entry_point
 from .gradients import attached, differentiated, pulled_back, with_gradient_of
-from .internals import by_device
+from .internals import by_device, under_xla
 from .tensors import Tensor, dims, real, stop_gradient
 
 _THIS_PROCESS = f"sionna_odemmse_{uuid.uuid4().hex}"
@@ -63,6 +64,19 @@ def on_cpu(
     if backward is None:
         return with_gradient_of(portable, inputs, values)
     return _with_backward(backward, portable, inputs, values) or list(portable(*inputs))
+
+
+@entry_point
+def decode(
+    settings: Sequence[float],
+    edges: np.ndarray,
+    portable: Callable[..., Sequence[Tensor]],
+    inputs: Sequence[Tensor],
+) -> list[Tensor]:
+    """Like `on_cpu`, for the LDPC decoder's kernel. PyTorch's compiler can record it too."""
+    if under_xla():
+        return list(portable(*inputs))
+    return on_cpu(Decoder(tuple(settings), edges.tobytes(), threads), portable, inputs)
 
 
 @dataclass(frozen=True)

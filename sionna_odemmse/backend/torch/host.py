@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..hosting import Backward, HostFunction
+from ..hosting import Backward, Decoder, HostFunction
 from .control import traced
 from .gradients import differentiated, has_tangent, pulled_back
+from .recording import recorder
 from .tensors import Tensor, device, known, on
 
 
@@ -78,3 +79,31 @@ def on_cpu(
     if trains:
         return list(_Hosted.apply(results, backward, portable, *inputs))
     return [torch.from_numpy(x) for x in results]
+
+
+@torch.library.custom_op("sionna_odemmse::decode", mutates_args=(), device_types="cpu")
+def _decode(
+    settings: list[float], edges: torch.Tensor, inputs: list[torch.Tensor]
+) -> list[torch.Tensor]:
+    kernel = Decoder(tuple(settings), edges.numpy().tobytes(), threads)
+    return [torch.from_numpy(x) for x in kernel(*map(known, inputs))]
+
+
+@_decode.register_fake
+def _decoded_like(settings: list[float], edges: Tensor, inputs: list[Tensor]) -> list[Tensor]:
+    llr, return_state = inputs[0], settings[-1]
+    sizes = [llr.shape[1], edges.shape[1]] if return_state else [llr.shape[1]]
+    return [llr.new_empty((llr.shape[0], size)) for size in sizes]
+
+
+def decode(
+    settings: Sequence[float],
+    edges: np.ndarray,
+    portable: Callable[..., Sequence[Tensor]],
+    inputs: Sequence[Tensor],
+) -> list[Tensor]:
+    """Only `torch.compile` gets the operator, so that no stored program depends on it."""
+    served = recorder() in (None, "torch.compile") and all(is_on_cpu(x) for x in inputs)
+    if not served or differentiated(inputs):
+        return list(portable(*inputs))
+    return list(_decode([float(x) for x in settings], torch.from_numpy(edges), list(inputs)))

@@ -27,8 +27,8 @@ def not_recordable(what: str, tool: str) -> str:
     return (
         f"{tool} is not supported for {what}. torch.compile and torch.export can record the call "
         "of one of sionna_odemmse's own layers, but not its other methods, a subclass, a Schedule "
-        "of your own or a MIMOLink. Use torch.compile without fullgraph, which compiles the code "
-        "around those."
+        "of your own, a MIMOLink, or a decoder's `early_stop` outside its kernel. Use "
+        "torch.compile without fullgraph, which compiles the code around those."
     )
 
 

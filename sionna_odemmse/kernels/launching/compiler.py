@@ -1,4 +1,4 @@
-"""Compiles the program for one detector and precision, and keeps it on disk."""
+"""Compiles the program for one detector or the decoder in one precision, and keeps it on disk."""
 
 import contextlib
 import functools
@@ -8,7 +8,7 @@ import importlib
 import pickle
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -22,6 +22,7 @@ from numba.core.registry import cpu_target
 from ..backward import joined
 from ..backward import linear as backward_linear
 from ..common import circuit, linear
+from ..decoding import program as decoding
 from ..job import COMMON, Fields
 from ..simd.lanes import BYTES
 from ..stages import program
@@ -48,8 +49,8 @@ _OPTIONS = (
 
 
 class Compiled(NamedTuple):
-    run: program.Program
-    records: tuple[np.dtype, np.dtype]  # the common one, and that of the detector's settings
+    run: Callable[..., int]
+    records: tuple[np.dtype, ...]  # for a detector, the common one and that of its settings
 
 
 class _Detector(ModuleType):
@@ -128,10 +129,21 @@ def _compiled(name: str, in_circuit: bool, single: bool, backward: bool) -> Comp
         _record(COMMON),
         _record(detector.SETTINGS | {f"end_of_{detector.__name__}": np.int64}),
     )
+    name = f"{detector.__name__}_{'single' if single else 'double'}"
+    return Compiled(_machine_code(program.source(detector, single), name, records), records)
+
+
+@functools.cache
+def _compiled_decoder(single: bool) -> Compiled:
+    records, name = (_record(decoding.RECORD),), f"decoder_{'single' if single else 'double'}"
+    return Compiled(_machine_code(decoding.source(single), name, records), records)
+
+
+def _machine_code(source: Any, name: str, records: tuple[np.dtype, ...]) -> Any:
+    """A function of some records and a workspace, compiled or loaded from the cache."""
     signature = numba.int64(*(numba.from_dtype(x)[::1] for x in records), numba.int64[::1])
-    source: Any = program.source(detector, single)
     # The name is that of the cache's files, which two processes must not write for two programs.
-    source.__qualname__ = f"{detector.__name__}_{'single' if single else 'double'}_{fingerprint()}"
+    source.__qualname__ = f"{name}_{fingerprint()}"
     dispatcher = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)
     try:
         run = dispatcher(source)
@@ -146,7 +158,7 @@ def _compiled(name: str, in_circuit: bool, single: bool, backward: bool) -> Comp
         run = dispatcher(source)
         run.compile(signature)
     run.disable_compile()
-    return Compiled(run, records)
+    return run
 
 
 @contextlib.contextmanager
@@ -164,3 +176,8 @@ def _without_garbage_collection() -> Iterator[None]:
 def compiled(name: str, in_circuit: bool, single: bool, backward: bool = False) -> Compiled:
     with _COMPILING, _without_garbage_collection():
         return _compiled(name, in_circuit, single, backward)
+
+
+def compiled_decoder(single: bool) -> Compiled:
+    with _COMPILING, _without_garbage_collection():
+        return _compiled_decoder(single)

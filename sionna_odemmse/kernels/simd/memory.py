@@ -241,6 +241,14 @@ def address_of(typing: Any, grid: Any, index: Any) -> Any:
 
 
 @routine
+def arena_in(address: int) -> Arena:
+    """The arena of a workspace, which begins with the aligned address of its free part."""
+    arena = grid_at(address, 0, 0)
+    arena[0], arena[1] = (address_of(arena, 2) + BYTES - 1) // BYTES * BYTES, 0
+    return arena
+
+
+@routine
 def rows_from(grid: Grid, first: int, columns: int) -> Grid:
     """The part of a grid with this many columns that begins at the row `first`."""
     return grid_at(address_of(grid, (first, 0)), columns | 1, grid[0])

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..algebra.dense import even
 from ..simd.lanes import BYTES, all_true, anywhere, compose, is_finite, where
-from ..simd.memory import address_of, grid_at, lanes_of, scatter, take, width
+from ..simd.memory import address_of, arena_in, grid_at, lanes_of, scatter, take, width
 from ..simd.processor import FLUSH_TO_ZERO, claim, swap_float_mode
 from . import channel, output, precision, prior
 from . import noise as noises
@@ -30,9 +30,7 @@ def source(detector: Any, single: bool) -> Program:
             scalar = np.float64(1)
         job, settings = job_array[0], settings_array[0]
         one = lanes_of(scalar)  # 1 in every lane, which tells a `reserve` the type of its entries
-        # The workspace begins with the aligned address of its free part, and the bytes in use.
-        arena = grid_at(workspace.ctypes.data, 0, 0)
-        arena[0], arena[1] = (address_of(arena, 2) + BYTES - 1) // BYTES * BYTES, 0
+        arena = arena_in(workspace.ctypes.data)
         noise, channels = noises.reserve(job, arena, one), channel.reserve(job, arena, one)
         n = even(job.n)
         scratch = take(arena, n, n, compose(one, one))
