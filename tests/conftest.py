@@ -150,3 +150,13 @@ def launches(monkeypatch):
     seen, run = [], launch.run
     monkeypatch.setattr(launch, "run", lambda *args: seen.append(args[1]()) or run(*args))
     return seen
+
+
+@pytest.fixture
+def decodings(monkeypatch):
+    """The number of codewords in each run of the decoder's kernel."""
+    from sionna_odemmse.kernels.decoding import launch
+
+    seen, run = [], launch.run
+    monkeypatch.setattr(launch, "run", lambda *args: seen.append(len(args[3])) or run(*args))
+    return seen

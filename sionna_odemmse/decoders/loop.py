@@ -77,7 +77,7 @@ class Loop(LDPCBPDecoder):
             found = portable(*inputs)
         else:
             found = ops.decode(settings, self._edges, portable, inputs)
-        return (found[0], _turned(found[1])) if self.return_state else found[0]
+        return (found[0], _turned(found[1])) if self._return_state else found[0]
 
     def _settings(self, num_iter: Any) -> Settings | None:
         """The kernel's settings, or None if it cannot serve a call."""
@@ -86,14 +86,14 @@ class Loop(LDPCBPDecoder):
         if rule is None or count is None or llr_max is None or count < 1 or not jobs.enabled():
             return None
         (min_sum, offset, check_max), llr_max = rule, float(llr_max)
-        flags = self._hard_out, self._early_stop, self.return_state
+        flags = self._hard_out, self._early_stop, self._return_state
         return Settings(min_sum, offset, min(check_max, llr_max), llr_max, int(count), *flags)
 
     def _sionnas_loop(self, llr: Tensor, state: Tensor | None, num_iter: Any) -> list[Tensor]:
         """The result and any state, with the codewords along the first axis of each."""
         given = None if state is None else _turned(state)
         found = LDPCBPDecoder.call(self, llr, num_iter=num_iter, msg_v2c=given)
-        return [found[0], _turned(found[1])] if self.return_state else [found]
+        return [found[0], _turned(found[1])] if self._return_state else [found]
 
     @ops.entry_point
     def _until_checks_hold(self, llr: Tensor, state: Tensor | None, num_iter: Any) -> list[Tensor]:
@@ -114,7 +114,7 @@ class Loop(LDPCBPDecoder):
         start = [ops.zeros_like(start[0][:, :1], ops.boolean), *start]
         _, (_, soft, state) = ops.loop(step, start, _number(num_iter), go_on)
         result = ops.cast(soft >= 0, soft.dtype) if self._hard_out else soft
-        return [result, state] if self.return_state else [result]
+        return [result, state] if self._return_state else [result]
 
 
 def _parity_test(edges: np.ndarray, variables: int) -> Callable[[Tensor], Tensor]:

@@ -47,8 +47,8 @@ class TBDecoder(nr.TBDecoder):
     >>> from sionna.phy.mapping import BinarySource
     >>> from sionna.phy.nr import TBEncoder
     >>> from sionna_odemmse import TBDecoder
-    >>> encoder = TBEncoder(1000, 2000, target_coderate=0.5, num_bits_per_symbol=2)
-    >>> bits, crc_holds = TBDecoder(encoder)(4 * encoder(BinarySource()([8, 1000])) - 2)
+    >>> encoder = TBEncoder(1032, 2064, target_coderate=0.5, num_bits_per_symbol=2)
+    >>> bits, crc_holds = TBDecoder(encoder)(4 * encoder(BinarySource()([8, 1032])) - 2)
     >>> all(crc_holds)
     True
     """

@@ -155,7 +155,7 @@ def test_no_result_depends_on_the_neighbours_or_the_threads(rule, early_stop, mo
 
     expected, order = results(np.arange(101)), np.random.default_rng(0).permutation(101)
     assert np.array_equal(results([57]), expected[[57]])
-    monkeypatch.setattr(f"{ops.threads.__module__}.threads", lambda: 3)
+    monkeypatch.setattr(f"{ops.decode.__module__}.threads", lambda: 3)
     assert np.array_equal(results(order), expected[order])
 
 
@@ -205,6 +205,16 @@ def test_infinite_llrs_and_zeros(rule, early_stop):
         soft = run(ours(early_stop=early_stop, **options), llr)
         assert np.array_equal(soft[:2] > 0, bits[:2])
         assert not soft[2].any()
+
+
+@pytest.mark.parametrize("rule", RULES)
+def test_a_bit_that_cannot_be_known_keeps_an_llr_of_exactly_0(rule):
+    """So its decision is Sionna's too, and a stored sweep of such a code keeps its counts."""
+    _, llr = received()
+    llr[:, 60:] = 0
+    found, expected = (run(x, llr) == 0 for x in both(cn_update=rule, hard_out=False))
+    assert expected.mean() > 0.3
+    assert np.array_equal(found, expected)
 
 
 def test_an_empty_batch_and_a_single_codeword():

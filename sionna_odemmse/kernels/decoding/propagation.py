@@ -76,8 +76,9 @@ def _box_plus(graph: Graph, degree: int) -> None:
     even, odd = filled(work[0], 1), zero(work[0])
     for k in range(degree - 1, -1, -1):
         q, even_before, odd_before = work[k, 1], work[k, 2], work[k, 3]
-        all_even = add_times_conj(even * even_before, odd, odd_before)
-        work[k, 1] = log(all_even / add_times_conj(even * odd_before, odd, even_before))
+        # Unfused, so that beside an x of 0 both sums round alike, and the message is exactly 0.
+        all_even = even * even_before + odd * odd_before
+        work[k, 1] = log(all_even / (even * odd_before + odd * even_before))
         even, odd = add_times_conj(even, odd, q), add_times_conj(odd, even, q)
 
 
