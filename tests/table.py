@@ -15,7 +15,7 @@ from sionna_odemmse import (
     RKCDDetector,
     TODEMMSEDetector,
 )
-from sionna_odemmse.layers.calls.reports import collect_convergence
+from sionna_odemmse.layers.calls.reports import collect_convergence, outcome
 
 from .line import in_mode
 
@@ -76,7 +76,7 @@ def portable():
 def with_report(layer, *inputs):
     """The output and the convergence, from one run."""
     with collect_convergence() as reports:
-        return layer(*inputs), reports[0]
+        return layer(*inputs), outcome(reports[0])
 
 
 @functools.cache

@@ -139,6 +139,8 @@ def test_vectors_that_share_a_channel_get_the_result_of_their_own_copy(count):
 def test_it_takes_the_frameworks_thread_setting(monkeypatch, launches):
     setting = "tensorflow.config.threading.get_intra_op_parallelism_threads"
     monkeypatch.setattr("torch.get_num_threads" if TORCH else setting, lambda: 5)
+    if not TORCH:  # whose setting cannot change, and so is read once
+        monkeypatch.setattr(ops, "threads", ops.threads.__wrapped__)
     make("ode")(*draw(2, 2, 1, 0.1).inputs)
     assert launches == [5]
 

@@ -20,8 +20,9 @@ from .tensors import Tensor, dims, real, stop_gradient
 _THIS_PROCESS = f"sionna_odemmse_{uuid.uuid4().hex}"
 
 
+@functools.cache
 def threads() -> int:
-    """The number of threads that one operation may use."""
+    """The number of threads that one operation may use, which is fixed once any has run."""
     setting = os.environ.get("TF_NUM_INTRAOP_THREADS", "")
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     chosen = tf.config.threading.get_intra_op_parallelism_threads()

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..job import COMMON, EQUALIZED, Job
+from ..job import EQUALIZED, Job
 from .plan import Plan, plan_for
 from .subsets import Subset
 from .threads import in_threads
@@ -72,9 +72,11 @@ def _launch(
     arrays.update(more, no_eff=more["result"][-1], counter=np.zeros(1, np.int64))
     channels = math.prod(plan.batch_shapes["channels"])
     arrays["delicate"] = delicate = np.zeros(channels, plan.outputs[1][1])
-    common, settings = plan.records[0].copy(), plan.records[1].copy()
+    # As words, since NumPy takes longer over a record's fields than the program over a small job.
+    words = plan.words.copy()
     for name, array in arrays.items():
-        (common if name in COMMON else settings)[name] = array.ctypes.data
+        words[plan.places[name]] = array.ctypes.data
+    common, settings = (words[span].view(layout) for span, layout in plan.records)
     program: Any = plan.program
     spent = []
 
@@ -86,4 +88,4 @@ def _launch(
     useful = min(plan.groups, plan.seconds / _MIN_SECONDS + 1)
     in_threads(work, (arrays, plan), int(min(useful, threads())) if useful >= 2 else 1)
     plan.seconds = sum(spent)
-    return Subset(delicate, plan.batch_shapes) if delicate.any() else None
+    return Subset(delicate, plan.batch_shapes) if np.count_nonzero(delicate) else None

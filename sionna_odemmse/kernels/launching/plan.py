@@ -30,7 +30,11 @@ class Plan:
     dtypes: list[np.dtype]  # of the inputs
     outputs: list[Kind]
     program: Program | None = None  # None for an empty batch, which needs none of the rest
-    records: tuple[np.ndarray, ...] = ()  # the common one and the detector's, without the arrays
+    # The common record and the detector's as one row of words, without the arrays; where each
+    # field lies in it; and where each record lies, with its type.
+    words: Any = None
+    places: dict[str, int] = field(default_factory=dict)
+    records: tuple[tuple[slice, np.dtype], ...] = ()
     batch_shapes: dict[str, Shape] = field(default_factory=dict)  # see `_batch_shapes`
     groups: int = 0
     workspace: int = 0  # in words
@@ -163,11 +167,14 @@ def plan_for(job: Job, kinds: tuple[Kind, ...]) -> Plan:
             "The kernel in Numba's cache was compiled for another CPU. Delete the files `*.nbi` in "
             "sionna_odemmse/kernels/stages/__pycache__ or NUMBA_CACHE_DIR."
         )
+    own = list(enumerate(layouts[1].names or (), len(COMMON)))
     return Plan(
         dtypes=wanted,
         outputs=outputs,
         program=program,
-        records=tuple(records),
+        words=np.concatenate([x.view(np.int64) for x in records]),
+        places={name: place for place, name in (*own, *enumerate(COMMON))},
+        records=((np.s_[: len(COMMON)], layouts[0]), (np.s_[len(COMMON) :], layouts[1])),
         batch_shapes=batch,
         groups=groups,
         workspace=size // 8 + 1,

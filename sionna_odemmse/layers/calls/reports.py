@@ -10,6 +10,8 @@ from collections.abc import Iterator
 from contextvars import ContextVar
 from typing import NamedTuple
 
+import numpy as np
+
 from ...backend import ops
 from ...backend.ops import Tensor
 from ...kernels.job import CONVERGED, INVALID, UNCONVERGED
@@ -28,11 +30,11 @@ class Convergence(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """A report's content; each has the batch shape."""
+    """A report's content on the host; each has the batch shape."""
 
-    iterations: Tensor
-    converged: Tensor
-    imprecise: Tensor
+    iterations: np.ndarray
+    converged: np.ndarray
+    imprecise: np.ndarray
 
 
 def make(
@@ -50,7 +52,8 @@ def convergence(report: Tensor) -> Convergence:
 
 
 def outcome(report: Tensor) -> Outcome:
-    return Outcome(*convergence(report), ops.as_tensor(report)[..., 2] > 0)
+    iterations, status, imprecise = np.moveaxis(ops.to_numpy(report), -1, 0)
+    return Outcome(iterations.astype(np.int32), status == CONVERGED, imprecise > 0)
 
 
 def any_is_imprecise(report: Tensor) -> bool:
@@ -88,16 +91,16 @@ def warn_of_precision(layer: str, precision: str) -> None:
 
 
 # The list of the innermost `collect_convergence`, if a call runs within one.
-collector: ContextVar[list[Outcome] | None] = ContextVar("collector", default=None)
+collector: ContextVar[list[Tensor] | None] = ContextVar("collector", default=None)
 
 
 @contextlib.contextmanager
-def collect_convergence() -> Iterator[list[Outcome]]:
-    """A context that collects the `Outcome` of every call within, in place of its warnings.
+def collect_convergence() -> Iterator[list[Tensor]]:
+    """A context that collects the report of every call within, in place of its warnings.
 
     A second run, for `convergence`, would draw other errors.
     """
-    collected: list[Outcome] = []
+    collected: list[Tensor] = []
     token = collector.set(collected)
     try:
         yield collected
