@@ -2,17 +2,12 @@
 
 import itertools
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from sionna.phy import config, ofdm
-from sionna.phy.mapping import Constellation
 from sionna.phy.mimo import LinearDetector, lmmse_equalizer
 
-from sionna_odemmse import RKCDDetector
-from sionna_odemmse.backend import ops
-from sionna_odemmse.links import coding, fading, models
-from sionna_odemmse.links.chain import Chain
+from sionna_odemmse import MIMOLink, RKCDDetector
 
 from .detectors import layer_for
 from .grid import BATCHES, samples
@@ -95,40 +90,21 @@ def under_xla() -> Iterator[Row]:
 
 
 def whole_link() -> Iterator[Row]:
-    """Source, code, Kronecker channel, detector and decoder, with 16-QAM.
+    """An uncoded `MIMOLink` with 16-QAM on Kronecker channels.
 
-    Sionna's link runs as a graph, wholly under XLA, or as a graph with its decoder under XLA,
-    whichever is fastest. A column is that time over the time of the same link with our detector.
+    A column is its time with Sionna's LMMSE, in the faster mode, over that with our detector.
     """
-    config.seed, points = 0, Constellation("qam", 4)
-    for (n, m), rate in itertools.product(((4, 16), (16, 64)), (None, 0.5)):
-        code, batch = rate and coding.size(rate, 1008, 4), (32768 if rate is None else 128) // n
-        model = models.Model("kronecker", 0.5, 0.5, None, None, 0.0, True)
-        parts = (
-            points,
-            n,
-            m,
-            fading.build(model, n, m, None, None, "single"),
-            0.0,
-            code,
-            1,
-            "single",
-        )
+    config.seed = 0
+    for n, m in ((4, 16), (16, 64)):
 
-        def link(text: str, *wrap: Any, parts: Any = parts, batch: int = batch) -> Function:
-            chain, detector = Chain(*parts, *wrap), layer_for(text, "bit")
-            return lambda ebno_db: chain.receive(detector, chain.send(batch, ebno_db)).bits
+        def link(text: str, n: int = n, m: int = m) -> Function:
+            block = MIMOLink(layer_for(text, "bit"), n, m, 4, channel="kronecker")
+            return lambda ebno_db: block(32768 // n, ebno_db)
 
-        ours = {text: link(text) for text in ("ode", "ode:t=0.2")}
-        if rate:
-            ours |= {f"{x}, XLA decoder": link(x, ops.compiled) for x in ("ode", "lmmse")}
-        functions = {name: compiled(x, "graph") for name, x in ours.items()}
-        theirs, found = Peer(link("lmmse")).side_by_side(
-            functions, [np.float32(-8)], ("link", n, rate)
-        )
-        best = min(theirs.seconds, found.pop("lmmse, XLA decoder", theirs).seconds)
-        ratios = {name: best / x.seconds for name, x in found.items()}
-        yield {"(n, m)": (n, m), "code rate": rate, "Sionna [ms]": 1e3 * best, **ratios}
+        ours = {text: compiled(link(text), "graph") for text in ("ode", "ode:t=0.2")}
+        theirs, found = Peer(link("lmmse")).side_by_side(ours, [np.float32(-8)], ("link", n))
+        ratios = {name: theirs.seconds / x.seconds for name, x in found.items()}
+        yield {"(n, m)": (n, m), "Sionna [ms]": 1e3 * theirs.seconds, **ratios}
 
 
 def iterations() -> Iterator[Row]:

@@ -18,6 +18,7 @@ if TYPE_CHECKING or NAME == "tensorflow":
     from .tf.layer import *  # noqa: F403
     from .tf.linalg import *  # noqa: F403
     from .tf.random import *  # noqa: F403
+    from .tf.repetition import *  # noqa: F403
 else:
     from .torch.control import *  # noqa: F403
     from .torch.gradients import *  # noqa: F403

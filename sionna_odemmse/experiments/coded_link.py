@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
+from sionna.phy.fec.ldpc import LDPC5GEncoder
 from sionna.phy.mapping import Mapper
 
 from ..backend import ops
+from ..decoders.ldpc import LDPC5GDecoder
 from ..layers.ode import ODEMMSEDetector
 from .sampling import Run
 
@@ -35,7 +36,7 @@ class CodedLink:
         self.bits, self._rate, self._seed = bits, rate, int(run.rng.integers(2**31))
         frames = codewords * (5 if run.full else 1) // n
         encoder = LDPC5GEncoder(round(rate * _LENGTH), _LENGTH)
-        self._decode = ops.compiled(LDPC5GDecoder(encoder))
+        self._decode = LDPC5GDecoder(encoder)
         self._sent = run.rng.integers(0, 2, (frames, n, encoder.k)).astype(np.float32)
         x = ops.to_numpy(Mapper("qam", bits)(encoder(ops.as_tensor(self._sent)))).swapaxes(1, 2)
         self._h = run.gaussian(frames, 1, m, n)

@@ -4,14 +4,16 @@ import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
 from sionna.phy.channel import ApplyFlatFadingChannel
-from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
+from sionna.phy.fec.ldpc import LDPC5GEncoder
 from sionna.phy.mapping import BinarySource, Constellation, LLRs2SymbolLogits, Mapper
 from sionna.phy.mimo import LinearDetector, MMSEPICDetector
 from sionna.phy.utils import ebnodb2no
 
 from ..backend import ops
 from ..backend.ops import Tensor
+from ..decoders.ldpc import LDPC5GDecoder
 from ..layers import linear
 from ..layers.base import Detector
 from .coding import CodeSize
@@ -53,28 +55,22 @@ def prior_parameter(detector: Callable[..., Any]) -> inspect.Parameter | None:
         return None
 
 
-def _decoder_of(encoder: LDPC5GEncoder, **options: Any) -> LDPC5GDecoder:
-    """The decoder for an encoder's code.
+class _Stages(NamedTuple):
+    """The methods of these names in `Chain`, each compiled or not."""
 
-    Its graph is pruned only if some parity bits are not sent, since Sionna 1.2 would else prune all
-    of it.
-    """
-    sendable = encoder.n_ldpc - (encoder.k_ldpc - encoder.k) - 2 * encoder.z
-    prune = bool(encoder.n < sendable)
-    return LDPC5GDecoder(
-        encoder,
-        num_iter=DECODER_ITERATIONS,
-        prune_pcm=prune,
-        precision=encoder.precision,
-        **options,
-    )
+    uncoded: Callable[..., Decisions]
+    coded: Callable[..., tuple[Tensor, Tensor, Tensor]]
+    prior: Callable[..., Tensor]
+    with_prior: Callable[..., tuple[Tensor, Tensor]]
+    decoded: Callable[..., Decisions]
 
 
 class Chain:
     """The transmitter, channel and receiver of a link, for any detector.
 
-    `fading(frames, uses)` draws H [frames·uses, m, n]. `wrap` may compile the decoders.
-    Without a code, `stream_bits` that differ give each stream its own QAM.
+    `fading(frames, uses)` draws H [frames·uses, m, n]. Without a code, `stream_bits` that differ
+    give each stream its own QAM. A `repeated` chain is called eagerly on many batches of one size,
+    and so compiles each of its stages around the detector.
     """
 
     def __init__(
@@ -87,8 +83,8 @@ class Chain:
         code: CodeSize | None,
         passes: int,
         precision: str,
-        wrap: Callable[[Any], Any] = lambda decoder: decoder,
         stream_bits: tuple[int, ...] | None = None,
+        repeated: bool = False,
     ) -> None:
         self._streams, self._antennas, self._bits = streams, antennas, points.num_bits_per_symbol
         self._fading, self._code, self._passes, self._precision = fading, code, passes, precision
@@ -102,13 +98,18 @@ class Chain:
         self._slicer = Slicer(points, precision, stream_bits)
         self._to_logits = LLRs2SymbolLogits(self._bits, precision=precision)
         if code is not None:
-            self._encoder = LDPC5GEncoder(*code, precision=precision)
-            self._decoder = wrap(_decoder_of(self._encoder))
+            encoder = LDPC5GEncoder(*code, precision=precision)
+            shared: dict[str, Any] = {"num_iter": DECODER_ITERATIONS, "precision": precision}
+            self._encoder = ops.compiled(encoder) if repeated else encoder
+            self._decoder = LDPC5GDecoder(encoder, **shared)
         if passes > 1:
-            soft = {"hard_out": False, "return_infobits": False, "llr_max": _LLR_MAX}
-            self._soft_decoder = wrap(_decoder_of(self._encoder, **soft))
+            shared.update(hard_out=False, return_infobits=False, llr_max=_LLR_MAX)
+            self._soft_decoder = LDPC5GDecoder(encoder, **shared)
+        self.send = ops.repeated(self._send, autograph=True) if repeated else self._send
+        stages: Any = self._uncoded, self._coded, self._prior, self._with_prior, self._decoded
+        self._stages = _Stages(*map(ops.repeated, stages) if repeated else stages)
 
-    def send(self, batch_size: Any, ebno_db: Tensor) -> Frames:
+    def _send(self, batch_size: Any, ebno_db: Tensor) -> Frames:
         n, m = self._streams, self._antennas
         rate = self._vector_bits / (n * self._bits)  # which makes Eb/N0 that of the mean bits
         if self._code is None:
@@ -132,7 +133,7 @@ class Chain:
     def _arguments(self, detector: Callable[..., Any], frames: Frames) -> list[Tensor]:
         """The inputs y, h and s, in the shapes that this detector takes."""
         m = self._antennas
-        s = ops.cast(frames.no, frames.h.dtype) * ops.eye(m, dtype=frames.h.dtype)
+        s = ops.cast(frames.no, frames.h.dtype) * ops.constant(np.eye(m), frames.h.dtype)
         if not isinstance(detector, Detector | LinearDetector):  # the others want one per sample
             s = ops.broadcast_to(s, [*ops.dims(frames.y), m])
         return [frames.y, frames.h, s]
@@ -160,33 +161,52 @@ class Chain:
 
         A detector that takes no prior has one pass. `run` is called in its place, if given.
         """
-        run = detector if run is None else run
-        shape, n = ops.dims(frames.symbols), self._streams
+        run, stages, sent = detector if run is None else run, self._stages, frames.symbols
         found = self._detect(detector, run, frames, None)
         if self._code is None:
-            symbols, valid = self._slicer.symbols(found)
-            bits = ops.reshape(self._slicer.bits_of(symbols), ops.dims(frames.bits))
-            return Decisions(bits, ops.reshape(symbols, shape), _by_frame(valid, shape))
-
-        def by_codeword(llr: Tensor) -> Tensor:
-            llr = ops.transpose(ops.reshape(llr, [*shape, self._bits]), [0, 2, 1, 3])
-            return ops.reshape(llr, [shape[0], n, shape[1] * self._bits])
-
-        llr, valid = self._slicer.llrs(found)
-        symbols = self._slicer.symbols_of(llr)
+            return stages.uncoded(found, sent)
+        llr, valid, symbols = stages.coded(found, sent)
+        # A linear detector only cancels interference by its prior, and gains from all that the
+        # decoder knows. Any other would count its own LLRs twice.
+        extrinsic = not isinstance(detector, linear.LinearBase | MMSEPICDetector)
         for _ in range(self._passes - 1 if prior_parameter(detector) else 0):
-            llr = by_codeword(ops.keep(valid, llr))
-            prior = self._soft_decoder(llr)
-            # A linear detector only cancels interference by its prior, and gains from all that the
-            # decoder knows. Any other would count its own LLRs twice.
-            if not isinstance(detector, linear.LinearBase | MMSEPICDetector):
-                prior = prior - ops.clip(llr, -_LLR_MAX, _LLR_MAX)
-            prior = ops.reshape(prior, [shape[0], n, shape[1], self._bits])
-            prior = ops.reshape(ops.transpose(prior, [0, 2, 1, 3]), [-1, n, self._bits])
-            llr, again = self._slicer.llrs(self._detect(detector, run, frames, prior), prior)
-            valid = valid & again
-        bits = self._decoder(by_codeword(ops.keep(valid, llr)))
+            prior = stages.prior(llr, valid, symbols, extrinsic)
+            llr, valid = stages.with_prior(self._detect(detector, run, frames, prior), prior, valid)
+        return stages.decoded(llr, valid, symbols)
+
+    def _uncoded(self, found: Any, sent: Tensor) -> Decisions:
+        """The decisions from a detector's output, for symbols of the shape of those `sent`."""
+        (symbols, valid), shape = self._slicer.symbols(found), ops.dims(sent)
+        bits = ops.reshape(self._slicer.bits_of(symbols), [shape[0], 1, self._vector_bits])
         return Decisions(bits, ops.reshape(symbols, shape), _by_frame(valid, shape))
+
+    def _coded(self, found: Any, sent: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The LLRs of a detector's first output, where they are valid, and their symbols."""
+        llr, valid = self._slicer.llrs(found)
+        return llr, valid, ops.reshape(self._slicer.symbols_of(llr), ops.dims(sent))
+
+    def _by_codeword(self, llr: Tensor, valid: Tensor, symbols: Tensor) -> Tensor:
+        batch, uses, n = ops.dims(symbols)
+        llr = ops.reshape(ops.keep(valid, llr), [batch, uses, n, self._bits])
+        return ops.reshape(ops.transpose(llr, [0, 2, 1, 3]), [batch, n, uses * self._bits])
+
+    def _prior(self, llr: Tensor, valid: Tensor, symbols: Tensor, extrinsic: bool) -> Tensor:
+        """The decoder's posterior LLRs [batch·L, n, bits], or their `extrinsic` part."""
+        (batch, uses, n), llr = ops.dims(symbols), self._by_codeword(llr, valid, symbols)
+        prior = self._soft_decoder(llr)
+        if extrinsic:
+            prior = prior - ops.clip(llr, -_LLR_MAX, _LLR_MAX)
+        prior = ops.reshape(prior, [batch, n, uses, self._bits])
+        return ops.reshape(ops.transpose(prior, [0, 2, 1, 3]), [-1, n, self._bits])
+
+    def _with_prior(self, found: Any, prior: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
+        """The LLRs of a detector's later output, and where all its outputs have been valid."""
+        llr, again = self._slicer.llrs(found, prior)
+        return llr, valid & again
+
+    def _decoded(self, llr: Tensor, valid: Tensor, symbols: Tensor) -> Decisions:
+        bits = self._decoder(self._by_codeword(llr, valid, symbols))
+        return Decisions(bits, symbols, _by_frame(valid, ops.dims(symbols)))
 
 
 def _here(found: Any) -> Any:

@@ -8,6 +8,7 @@ import pytest
 import tensorflow as tf
 
 from sionna_odemmse.backend import ops
+from sionna_odemmse.backend.tf import internals, repetition
 
 from ..line import gradient_of, in_mode
 from ..table import MODES, assert_close, make, portable
@@ -46,6 +47,18 @@ def test_an_eager_call_keeps_its_gradient_if_tensorflow_hides_its_tapes(monkeypa
     monkeypatch.setitem(sys.modules, "tensorflow.python.eager.record", None)
     for found, wanted in zip(gradient(*map(tf.constant, (Y, H, S))), expected, strict=True):
         np.testing.assert_array_equal(found, wanted)
+
+
+def test_a_repeated_function_stays_eager_without_the_options_of_a_call(monkeypatch):
+    def modes():
+        function = ops.repeated(lambda: tf.constant(ops.is_eager()))
+        return [bool(function()) for _ in range(repetition.EAGER_CALLS + 1)][-2:]
+
+    before = internals.call_options().config_proto_serialized
+    assert modes() == [True, False]
+    assert internals.call_options().config_proto_serialized == before
+    monkeypatch.setitem(sys.modules, "tensorflow.python.eager.context", None)
+    assert modes() == [True, True]
 
 
 def test_an_eager_estimate_is_unchanged(drop):

@@ -26,11 +26,6 @@ def traced(function: Callable[..., T], autograph: bool = False) -> Callable[...,
     return tf.function(function, autograph=autograph)
 
 
-def compiled(function: Callable[..., T]) -> Callable[..., T]:
-    """A function such as Sionna's decoder, made as fast as it can be for calls of one shape."""
-    return tf.function(function, jit_compile=True)
-
-
 def _shaped_like(value: T, template: T) -> T:
     """A structure of tensors, which the graph now knows to have the template's shapes."""
     return map_structure(lambda new, old: with_shape(new, old.shape), value, template)

@@ -40,6 +40,13 @@ def maybe_recording() -> bool:
     return ask is None or bool(ask())
 
 
+def call_options() -> Any:
+    """The options with which this thread calls a graph, or None if TensorFlow does not tell."""
+    context = getattr(sys.modules.get("tensorflow.python.eager.context"), "context", lambda: None)
+    options = getattr(context(), "function_call_options", None)
+    return options if hasattr(options, "config_proto_serialized") else None
+
+
 def by_device(on_a_cpu: Callable[[], Any], elsewhere: Callable[[], Any]) -> Any:
     """A branch that a graph takes by where it runs. XLA and TFLite count as elsewhere."""
     # Unlike `tf.switch_case`, this leaves no operation of the other branch in the running graph.

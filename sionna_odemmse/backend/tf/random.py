@@ -26,9 +26,10 @@ def seeded(state: np.ndarray) -> Iterator[None]:
 
     The user's state is kept.
     """
-    before = config.tf_rng.state.numpy()
+    variable = config.tf_rng.state
+    before = variable.numpy()
     try:
-        config.tf_rng.reset(state)
+        variable.assign(state, read_value=False)
         yield
     finally:
-        config.tf_rng.reset(before)
+        variable.assign(before, read_value=False)

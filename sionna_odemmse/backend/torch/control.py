@@ -37,7 +37,12 @@ def traced(function: Callable[..., T], autograph: bool = False) -> Callable[...,
     return run
 
 
-compiled = traced
+def repeated(function: Callable[..., T], autograph: bool = False) -> Callable[..., T]:
+    """The function itself. `torch.compile` would draw other random samples."""
+    return function
+
+
+compiled = repeated
 
 
 def cond(predicate: Tensor, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:

@@ -13,6 +13,7 @@ import sionna
 
 from ... import __version__
 from ...backend import ops
+from ...layers.calls.reports import outcome
 from ...layers.interface.constellations import make_constellation
 from ...layers.legacy import as_in_version_0_2
 from ...links import fading
@@ -74,9 +75,7 @@ class Simulator:
         )
         draw = fading.build(settings.model, n, m, study.channels, None, precision)
         shared = settings.csi_error, settings.code, settings.passes, precision
-        self._chain = Chain(
-            points, n, m, draw, *shared, lambda x: ops.traced(x, True), settings.stream_bits
-        )
+        self._chain = Chain(points, n, m, draw, *shared, settings.stream_bits, repeated=True)
         self._named = list(zip(settings.labels, study.detectors, strict=True))
         early = study.began_with.startswith(("0.1.", "0.2."))
         self._as_begun = as_in_version_0_2 if early else contextlib.nullcontext
@@ -163,10 +162,9 @@ class Simulator:
         Without a report, they have no uses.
         """
         shape = self._settings.batch_size, self._settings.vectors_per_frame
-        reports = [x for x in runner.reports if math.prod(x.converged.shape) == math.prod(shape)]
-        if not reports:
+        found = [outcome(x) for x in runner.reports if math.prod(x.shape[:-1]) == math.prod(shape)]
+        if not found:
             return (np.zeros((shape[0], 0), bool),) * 3
-        unstable = np.any([ops.to_numpy(x.iterations) < 0 for x in reports], 0)
-        imprecise = np.any([ops.to_numpy(x.imprecise) for x in reports], 0)
-        unconverged = ~ops.to_numpy(reports[-1].converged)
+        unstable = np.any([x.iterations < 0 for x in found], 0)
+        imprecise, unconverged = np.any([x.imprecise for x in found], 0), ~found[-1].converged
         return unconverged.reshape(shape), unstable.reshape(shape), imprecise.reshape(shape)
