@@ -19,6 +19,10 @@ PARTS = {
     "equalized": "speed.equalized",
     "xla": "speed.under_xla",
     "link": "speed.whole_link",
+    "decoder": "decoding.against_sionna",
+    "decoder-losses": "decoding.small_batches",
+    "sweeps": "studies.sweeps",
+    "uplink": "studies.uplinks",
     "iterations": "speed.iterations",
     "training": "training.against_sionna",
     "training-neighbours": "training.neighbours",
@@ -49,6 +53,7 @@ PARTS = {
     "frontier": "nonlinear.frontier",
     "curves": "accuracy.curves",
     "passes": "coded.passes",
+    "feedback": "feedback.priors",
     "ser": "accuracy.error_rates",
     "calibration": "accuracy.calibration",
     "coded": "coded.flat_fading",
@@ -56,6 +61,7 @@ PARTS = {
     "learning": "learning.gains",
 }
 DEFAULT = ("grid", "neighbours", "pusch", "shared", "equalized", "xla", "link", "first", "scaling")
+DEFAULT += ("decoder", "uplink")
 
 
 def main() -> None:

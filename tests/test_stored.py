@@ -65,9 +65,28 @@ def test_a_lost_setting_is_not_replaced_by_its_default(folder, tmp_path):
         load_sweep(tmp_path)
 
 
-@pytest.mark.parametrize(
-    "folder", sorted(x.name for x in STORED.glob("*-unfinished*") if ("torch" in x.name) == TORCH)
-)
+PUNCTURED = "format-3-unfinished-punctured"
+UNFINISHED = sorted(x.name for x in STORED.glob("*-unfinished*") if ("torch" in x.name) == TORCH)
+
+
+@tensorflow_only
+def test_an_unfinished_sweep_of_a_code_that_fails_is_resumed(tmp_path, monkeypatch, without_plots):
+    """Its `finished.csv` has 132 wrong bits, which are guesses at bits that cannot be known.
+
+    Their LLRs are 0, but for the rounding of Sionna's decoder in an optimised graph. The right
+    count is that of the same decoder in eager mode, which the switch selects here.
+    """
+    rows = []
+    for kernel in "01":
+        monkeypatch.setenv("SIONNA_ODEMMSE_KERNEL", kernel)
+        monkeypatch.chdir(shutil.copytree(STORED / PUNCTURED, tmp_path / kernel))
+        assert cli.main(Path("command.txt").read_text().split()) == 0
+        (row,) = load_sweep(*Path().glob("sweep-results/*/sweep.json")).rows()
+        rows.append((row["frames"], row["symbol_errors"], row["bit_errors"]))
+    assert rows == [(40, 0, 148)] * 2
+
+
+@pytest.mark.parametrize("folder", [x for x in UNFINISHED if x != PUNCTURED])
 def test_an_unfinished_sweep_is_resumed_by_its_command(
     folder, tmp_path, monkeypatch, without_plots
 ):
