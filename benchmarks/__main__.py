@@ -57,7 +57,9 @@ PARTS = {
     "ser": "accuracy.error_rates",
     "calibration": "accuracy.calibration",
     "coded": "coded.flat_fading",
+    "coded-oamp": "coded.flat_fading_oamp",
     "ofdm": "coded.ofdm",
+    "ofdm-oamp": "coded.ofdm_oamp",
     "learning": "learning.gains",
 }
 DEFAULT = ("grid", "neighbours", "pusch", "shared", "equalized", "xla", "link", "first", "scaling")

@@ -1,40 +1,46 @@
-"""The Eb/N0 that each detector needs for a BLER of 0.1 and 0.01, less that of Sionna's LMMSE."""
+"""The Eb/N0 that each detector needs for a BLER of 0.1 and 0.01, less that of LMMSE."""
 
 import functools
 import itertools
 import math
+import tempfile
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 from sionna.phy import config
-from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
+from sionna.phy.fec.ldpc import LDPC5GEncoder
 from sionna.phy.mapping import Mapper
 
-from sionna_odemmse import sweep
+from sionna_odemmse import LDPC5GDecoder, sweep
 from sionna_odemmse.sweeps.setup.detectors import build
 
 from . import samples, uplink
 from .tables import Row
 
-NAMES = ("lmmse", "rkcd", "ode", "tode", "sor", "oamp")
+# Detectors with their reference first, and the wrong codewords at a point. The linear layers lose
+# the very codewords that Sionna's LMMSE loses, so that few errors show a gap.
+LINEAR, OAMP = (("lmmse", "rkcd", "ode", "tode", "sor"), 50), (("ode", "oamp"), 300)
+Group = tuple[tuple[str, ...], int]
 TARGETS = (0.1, 0.01)
 SIZES = ((4, 16), (8, 8), (16, 64), (60, 80))
-CODEWORDS, BATCHES, ENOUGH_ERRORS = 240, 10, 50
+CODEWORDS = 240  # in a batch
 
 # (detector, SNR in dB, batch number) → wrong codewords. A batch's samples never change.
 Errors = Callable[[str, float, int], int]
 
 
-def gaps(errors: Errors, step: float, start: float) -> Row:
+def gaps(errors: Errors, step: float, start: float, group: Group) -> Row:
     """Interpolates log BLER on a grid, where all detectors see the same batches at each point."""
     errors, batches = functools.cache(errors), {}
+    names, enough = group
+    most = math.ceil(enough / min(TARGETS) / CODEWORDS)
 
     def log_bler(name: str, k: int) -> float:
         if k not in batches:
-            totals = itertools.accumulate(errors(name, k * step, b) for b in range(BATCHES))
-            batches[k] = next((b + 1 for b, t in enumerate(totals) if t >= ENOUGH_ERRORS), BATCHES)
+            totals = itertools.accumulate(errors(name, k * step, b) for b in range(most))
+            batches[k] = next((b + 1 for b, t in enumerate(totals) if t >= enough), most)
         wrong = sum(errors(name, k * step, b) for b in range(batches[k]))
         return math.log(max(wrong, 0.5) / (batches[k] * CODEWORDS))
 
@@ -61,18 +67,18 @@ def gaps(errors: Errors, step: float, start: float) -> Row:
         above, below = log_bler(name, k), log_bler(name, k + 1)
         return step * (k + (above - level) / (above - below))
 
-    first = waterfall(NAMES[0], round(start / step))
+    first = waterfall(names[0], round(start / step))
     found = {}
-    for name in NAMES:
+    for name in names:
         k = waterfall(name, first)
         batches = {} if k != first else batches  # far from LMMSE, other points need the effort
         found[name] = np.array([needed(name, k, target) for target in TARGETS])
-    return {name: "{:+.2f} / {:+.2f}".format(*found[name] - found["lmmse"]) for name in NAMES[1:]}
+    return {name: "{:+.2f} / {:+.2f}".format(*found[name] - found["lmmse"]) for name in names[1:]}
 
 
 def _counter(decoder: Any) -> Callable[[Any, Any], int]:
     """Counts wrong codewords. Equal LLRs, as of the settled ODE and tODE, are decoded once."""
-    decode, seen = tf.function(decoder, jit_compile=True, autograph=False), {}
+    decode, seen = tf.function(decoder, autograph=False), {}
 
     def count(llr: Any, bits: Any) -> int:
         key = hash(np.asarray(llr).tobytes())
@@ -83,12 +89,13 @@ def _counter(decoder: Any) -> Callable[[Any, Any], int]:
     return count
 
 
-def flat_fading() -> Iterator[Row]:
+def flat_fading(group: Group = LINEAR) -> Iterator[Row]:
     """16-QAM, a (252, 504) code on each stream, and new fading for each symbol."""
     encoder, mapper = LDPC5GEncoder(252, 504), Mapper("qam", 4)
     count = _counter(LDPC5GDecoder(encoder))
     detect = {
-        name: tf.function(build(name, "bit", "qam", 4, "single"), autograph=False) for name in NAMES
+        name: tf.function(build(name, "bit", "qam", 4, "single"), autograph=False)
+        for name in group[0]
     }
 
     def scenario(n: int, m: int, rho: float, spread: float) -> Row:
@@ -107,16 +114,16 @@ def flat_fading() -> Iterator[Row]:
             return count(llr.reshape(CODEWORDS, 504), bits)
 
         start = -10 * math.log10(samples.noise_for(0.42, n, m, rho=rho, spread_db=spread))
-        return gaps(errors, 0.5, start)
+        return gaps(errors, 0.5, start, group)
 
     for (n, m), rho, spread in itertools.product(SIZES, (0, 0.7), (0, 20)):
         yield {"(n, m)": (n, m), "ρ": rho, "spread [dB]": spread, **scenario(n, m, rho, spread)}
 
 
-def ofdm() -> Iterator[Row]:
+def ofdm(group: Group = LINEAR) -> Iterator[Row]:
     def scenario(link: uplink.Uplink) -> Row:
         count, send = _counter(link.decode), tf.function(link.send)
-        detectors = {name: build(name, "bit", "qam", uplink.BITS, "single") for name in NAMES}
+        detectors = {name: build(name, "bit", "qam", uplink.BITS, "single") for name in group[0]}
         detect = {name: tf.function(link.receiver(each)) for name, each in detectors.items()}
 
         @functools.cache
@@ -130,24 +137,33 @@ def ofdm() -> Iterator[Row]:
             bits, received = send(h, tf.constant(10 ** (-snr_db / 10)))
             return count(detect[name](*received), bits.numpy())
 
-        return gaps(errors, 2.0, 4.0)
+        return gaps(errors, 2.0, 4.0, group)
 
     for model in ("CDL", "UMi"):
         config.seed = 1
         yield {"channel": model, **scenario(uplink.Uplink(model))}
 
 
+flat_fading_oamp, ofdm_oamp = (functools.partial(x, OAMP) for x in (flat_fading, ofdm))
+
+
 def passes() -> Iterator[Row]:
     """The Eb/N0 for a BLER of 0.01: (4, 4), Kronecker 0.5, 16-QAM, a (252, 504) code."""
     link = {"num_streams": 4, "num_rx_ant": 4, "tx_corr": 0.5, "rx_corr": 0.5, "coderate": 0.5}
-    link |= {"code_length": 504, "target_errors": 40, "max_frames": 1000, "progress": False}
+    link |= {"code_length": 504, "target_errors": 400, "max_frames": 15_000, "progress": False}
+
+    def needed(name: str, count: int) -> float:
+        rough = sweep([name], **link | {"max_frames": 200}, passes=count, ebno_db=range(2, 11))
+        start = max(x["ebno_db"] for x in rough.rows() if (x["bler"] or 0) > 0.03)
+        with tempfile.TemporaryDirectory() as out:  # which keeps the earlier points
+            for point in np.arange(start, 12, 0.25):
+                (found,) = sweep([name], **link, passes=count, ebno_db=[point], out=out).summary()
+                if found["ebno_db"] is not None:
+                    return found["ebno_db"]
+        return math.nan
+
     for name in ("pic", "rkcd", "oamp", "oamp:variant=ep", "list"):
-        once, thrice = (
-            sweep([name], **link, passes=count, ebno_db=np.arange(3, 11, 0.5)).summary()[0][
-                "ebno_db"
-            ]
-            for count in (1, 3)
-        )
+        once, thrice = needed(name, 1), needed(name, 3)
         yield {
             "detector": name,
             "1 pass [dB]": once,

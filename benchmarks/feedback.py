@@ -16,9 +16,11 @@ from .detectors import layer_for
 from .tables import Row
 
 DETECTORS = {"ODE-MMSE": "ode", "OAMP": "oamp", "EP": "oamp:variant=ep", "list": "list"}
-# That of `passes`, and that of Sionna's tutorial on iterative detection, which keeps its state.
+# The first is that of `passes`, and the last that of Sionna's tutorial on iterative detection.
 DECODERS = {
     "box-plus": {"num_iter": 20},
+    "box-plus, stateful": {"num_iter": 12, "return_state": True},
+    "min-sum": {"cn_update": "minsum", "num_iter": 20},
     "min-sum, stateful": {"cn_update": "minsum", "num_iter": 12, "return_state": True},
 }
 # The streams and antennas, the correlation, the code rate, and whether a channel lasts a codeword.
@@ -61,7 +63,7 @@ class _Link:
 
 
 def priors() -> Iterator[Row]:
-    """The BLER after three passes, at an SNR where the better prior has about 0.04.
+    """The BLER after three passes, near the SNR at which the better prior has 0.04.
 
     Both priors get the same samples, until the worse has lost 400 codewords.
     """
@@ -70,12 +72,12 @@ def priors() -> Iterator[Row]:
         for (kind, options), name in itertools.product(DECODERS.items(), DETECTORS):
             decoder = LDPC5GDecoder(link.encoder, hard_out=False, return_infobits=False, **options)
             each = layer_for(DETECTORS[name], "bit", BITS), decoder
-            snr_db, step = 4.0, 8.0
+            snr_db, step = 12.0, 8.0
             while step >= 0.25:
                 least = min(link.errors(*each, snr_db, x, 0) for x in (False, True))
                 snr_db, step = snr_db + (step if least > TARGET * CODEWORDS else -step), step / 2
             lost, batches = np.zeros(2, int), 0
-            while lost.max() < ENOUGH_ERRORS and batches < 60:
+            while lost.max() < ENOUGH_ERRORS and batches < 40:
                 batches += 1
                 lost += [link.errors(*each, snr_db, x, batches) for x in (False, True)]
             yield {

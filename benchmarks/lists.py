@@ -174,7 +174,7 @@ def coded() -> Iterator[Row]:
         link |= {"channel": channel, "code_length": 480, "progress": False, "batch_size": 80 // n}
         rough = sweep(["list"], **link, ebno_db=range(-9, 40), max_frames=80 // n).rows()
         start = max(row["ebno_db"] for row in rough if (row["bler"] or 0) > 0.3)
-        link |= {"target_errors": 60, "max_frames": 640 // n}
+        link |= {"target_errors": 300, "max_frames": 3200 // n}
         ml = functools.partial(maximum_likelihood, points=qam(bits), soft=True)
         detectors = {"ML": ml} if n < 8 else {}
         needed = {}

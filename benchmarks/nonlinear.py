@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 from sionna.phy import config
-from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
+from sionna.phy.fec.ldpc import LDPC5GEncoder
 from sionna.phy.mapping import Mapper
 from sionna.phy.mimo import EPDetector, MaximumLikelihoodDetector
 
+from sionna_odemmse import LDPC5GDecoder
 from sionna_odemmse.backend import ops
 from sionna_odemmse.links import fading
 from sionna_odemmse.sweeps.setup.settings import Settings
@@ -46,7 +47,7 @@ def _each(data: Samples) -> tuple[np.ndarray, ...]:
 @functools.cache
 def _code() -> tuple[Any, Any]:
     encoder = LDPC5GEncoder(252, 504)
-    return encoder, ops.compiled(LDPC5GDecoder(encoder))
+    return encoder, LDPC5GDecoder(encoder)
 
 
 def coded(h: np.ndarray, no: float, bits: int) -> tuple[Samples, Callable[[Any], np.ndarray]]:

@@ -52,8 +52,8 @@ def uncoded() -> Iterator[Row]:
 
 
 def with_code() -> Iterator[Row]:
-    """The per cent of 400 codewords of rate 1/2 that are lost: the same link with σ² = 0.7."""
-    clean, lost = coded(scenario("Rayleigh", 12_600, 4, 8), 0.7, 4)
+    """The per cent of 4000 codewords of rate 1/2 that are lost: the same link with σ² = 0.7."""
+    clean, lost = coded(scenario("Rayleigh", 126_000, 4, 8), 0.7, 4)
     clean = Samples(*(x.astype(complex) for x in clean))
     for name, _, found in _each_impairment(clean):
         yield {"impairment": name, **{x: 100 * float(lost(y).mean()) for x, y in found.items()}}

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from sionna.phy import channel, config, mapping, mimo, nr, ofdm
 from sionna.phy.channel import tr38901
-from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
+from sionna.phy.fec.ldpc import LDPC5GEncoder
 
+from sionna_odemmse import LDPC5GDecoder
 from sionna_odemmse.backend import ops
 
 CARRIER = 3.5e9

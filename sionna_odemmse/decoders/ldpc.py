@@ -95,7 +95,7 @@ class LDPC5GDecoder(ldpc.LDPC5GDecoder, Loop):
         if prune_pcm is True and isinstance(encoder, ldpc.LDPC5GEncoder):
             # Where all parity bits are sent, Sionna before 2.1 would prune the whole graph.
             sendable = encoder.n_ldpc - (encoder.k_ldpc - encoder.k) - 2 * encoder.z
-            prune_pcm = bool(encoder.n < sendable)
+            prune_pcm = bool(encoder.n != sendable)
         super().__init__(
             encoder, cn_update, vn_update, cn_schedule, hard_out, return_infobits, num_iter,
             llr_max, v2c_callbacks, c2v_callbacks, prune_pcm, return_state, *args,

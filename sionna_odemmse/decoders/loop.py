@@ -83,7 +83,9 @@ class Loop(LDPCBPDecoder):
         """The kernel's settings, or None if it cannot serve a call."""
         rule, count = self._rule(), _number(num_iter)
         llr_max = math.inf if self.llr_max is None else _number(self.llr_max)
-        if rule is None or count is None or llr_max is None or count < 1 or not jobs.enabled():
+        if rule is None or count is None or llr_max is None or not jobs.enabled():
+            return None
+        if count < 1 or count % 1:  # which is no work, or Sionna's error
             return None
         (min_sum, offset, check_max), llr_max = rule, float(llr_max)
         flags = self._hard_out, self._early_stop, self._return_state

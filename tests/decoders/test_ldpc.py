@@ -254,6 +254,15 @@ def test_the_memory_beyond_the_result_does_not_grow_with_the_batch():
     assert extra[2] < 1.1 * extra[1]
 
 
+def test_the_kernel_refuses_too_few_llrs():
+    settings, table = (
+        Settings(False, 0, 16, 20, 2, True, False, False),
+        edge_table(*np.indices((2, 3)).reshape(2, -1)),
+    )
+    with pytest.raises(ValueError, match="has 3 variables, but got 2"):
+        launch.run(settings, table.tobytes(), 1, np.zeros((1, 2)))
+
+
 def test_a_copy_decodes_alike():
     decoder, (_, llr) = ours(early_stop=True, **SOFT), received(count=3)
     for twin in (copy.deepcopy(decoder), pickle.loads(pickle.dumps(decoder))):

@@ -26,6 +26,8 @@ def run(
     chosen, table = Settings(*settings), np.frombuffer(edges, np.int32).reshape(3, -1)
     (codewords, variables), edge_count = llr.shape, table.shape[1]
     # The kernel checks no bound, and a graph may learn its shapes only as it runs.
+    if variables <= table[0].max():
+        raise ValueError(f"The code has {table[0].max() + 1} variables, but got {variables} LLRs.")
     if state is not None and state.shape != (codewords, edge_count):
         raise ValueError(
             f"`msg_v2c` must have {edge_count} messages for each of {codewords} codewords, but has "
