@@ -52,7 +52,7 @@ PARTS = {
     "tracing": "rounding.tracing",
     "frontier": "nonlinear.frontier",
     "curves": "accuracy.curves",
-    "passes": "coded.passes",
+    "passes": "crossings.passes",
     "feedback": "feedback.priors",
     "ser": "accuracy.error_rates",
     "calibration": "accuracy.calibration",

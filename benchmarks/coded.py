@@ -3,7 +3,6 @@
 import functools
 import itertools
 import math
-import tempfile
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -13,7 +12,7 @@ from sionna.phy import config
 from sionna.phy.fec.ldpc import LDPC5GEncoder
 from sionna.phy.mapping import Mapper
 
-from sionna_odemmse import LDPC5GDecoder, sweep
+from sionna_odemmse import LDPC5GDecoder
 from sionna_odemmse.sweeps.setup.detectors import build
 
 from . import samples, uplink
@@ -73,7 +72,7 @@ def gaps(errors: Errors, step: float, start: float, group: Group) -> Row:
         k = waterfall(name, first)
         batches = {} if k != first else batches  # far from LMMSE, other points need the effort
         found[name] = np.array([needed(name, k, target) for target in TARGETS])
-    return {name: "{:+.2f} / {:+.2f}".format(*found[name] - found["lmmse"]) for name in names[1:]}
+    return {name: "{:+.2f} / {:+.2f}".format(*found[name] - found[names[0]]) for name in names[1:]}
 
 
 def _counter(decoder: Any) -> Callable[[Any, Any], int]:
@@ -145,28 +144,3 @@ def ofdm(group: Group = LINEAR) -> Iterator[Row]:
 
 
 flat_fading_oamp, ofdm_oamp = (functools.partial(x, OAMP) for x in (flat_fading, ofdm))
-
-
-def passes() -> Iterator[Row]:
-    """The Eb/N0 for a BLER of 0.01: (4, 4), Kronecker 0.5, 16-QAM, a (252, 504) code."""
-    link = {"num_streams": 4, "num_rx_ant": 4, "tx_corr": 0.5, "rx_corr": 0.5, "coderate": 0.5}
-    link |= {"code_length": 504, "target_errors": 400, "max_frames": 15_000, "progress": False}
-
-    def needed(name: str, count: int) -> float:
-        rough = sweep([name], **link | {"max_frames": 200}, passes=count, ebno_db=range(2, 11))
-        start = max(x["ebno_db"] for x in rough.rows() if (x["bler"] or 0) > 0.03)
-        with tempfile.TemporaryDirectory() as out:  # which keeps the earlier points
-            for point in np.arange(start, 12, 0.25):
-                (found,) = sweep([name], **link, passes=count, ebno_db=[point], out=out).summary()
-                if found["ebno_db"] is not None:
-                    return found["ebno_db"]
-        return math.nan
-
-    for name in ("pic", "rkcd", "oamp", "oamp:variant=ep", "list"):
-        once, thrice = needed(name, 1), needed(name, 3)
-        yield {
-            "detector": name,
-            "1 pass [dB]": once,
-            "3 passes [dB]": thrice,
-            "gain [dB]": once - thrice,
-        }

@@ -11,10 +11,10 @@ import numba
 import numpy as np
 from sionna.phy.mapping import qam
 
-from sionna_odemmse import sweep
 from sionna_odemmse.backend import ops
 from sionna_odemmse.core.alphabet import bit_table
 
+from .crossings import required_ebno
 from .detectors import layer_for
 from .samples import Samples, draw, noise_for, scenario
 from .tables import Row
@@ -171,26 +171,16 @@ def coded() -> Iterator[Row]:
     ):
         bits = {"qpsk": 2, "16qam": 4, "256qam": 8}[modulation]
         link = {"num_streams": n, "num_rx_ant": n, "modulation": modulation, "coderate": rate}
-        link |= {"channel": channel, "code_length": 480, "progress": False, "batch_size": 80 // n}
-        rough = sweep(["list"], **link, ebno_db=range(-9, 40), max_frames=80 // n).rows()
-        start = max(row["ebno_db"] for row in rough if (row["bler"] or 0) > 0.3)
-        link |= {"target_errors": 300, "max_frames": 3200 // n}
-        ml = functools.partial(maximum_likelihood, points=qam(bits), soft=True)
-        detectors = {"ML": ml} if n < 8 else {}
-        needed = {}
-        for group, passes in (
-            (detectors | {"list": "list"}, 1),
-            ({"EP": EP}, 1),
-            ({"list, 3 passes": "list"}, 3),
-            ({"EP, 3 passes": EP}, 3),
-        ):
-            for step in (1, 0.25):  # a steep curve can fall to no errors within a decibel
-                points = start + np.arange(-1 - 3 * (passes > 1), 12, step)
-                found = sweep(group, **link, ebno_db=points, passes=passes).summary(0.1)
-                needed |= {x["detector"]: x["ebno_db"] for x in found}
-                if None not in needed.values():
-                    break
-            needed = {name: np.nan if x is None else x for name, x in needed.items()}
+        link |= {"channel": channel, "code_length": 480, "batch_size": 80 // n}
+        find = functools.partial(required_ebno, target=0.1, errors=300, **link)
+        needed = {"list": find("list", start=-9)}
+        near = needed["list"] - 0.5
+        if n < 8:
+            ml = functools.partial(maximum_likelihood, points=qam(bits), soft=True)
+            needed["ML"] = find(ml, start=near)
+        needed["EP"] = find(EP, start=near)
+        for name, text in (("list", "list"), ("EP", EP)):
+            needed[f"{name}, 3 passes"] = find(text, start=near - 2, passes=3)
         base = needed.pop("ML", needed["list"])
         row = {"n": n, "modulation": modulation, "rate": rate, "channel": channel}
         yield row | {name: f"{x - base:+.2f}" for name, x in needed.items()}
