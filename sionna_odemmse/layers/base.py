@@ -146,8 +146,8 @@ class Detector(settings.Assignable):
         dtype = ops.real_dtype(given["h"].dtype)
         return {name: ops.cast(getattr(self, name), dtype) for name in self._learned}
 
-    def _check_report(self, report: Tensor) -> None:
-        """Warn of what the report of an eager call shows, if a subclass has anything."""
+    def _check_iterations(self, iterations: np.ndarray) -> None:
+        """Warn of what the iterations of an eager call show, if a subclass has anything."""
 
     # A call.
 
@@ -193,7 +193,7 @@ class Detector(settings.Assignable):
                 self._warn_of_limit()
             if reports.any_is_imprecise(report):
                 reports.warn_of_precision(type(self).__name__, self.precision)
-            self._check_report(report)
+            self._check_iterations(ops.to_numpy(report)[..., 0])
 
         if self._output == "equalized":
             x_hat, no_eff = (ops.cast(found[k], ops.COMPLEX[precision]) for k in (0, 1))
@@ -266,7 +266,7 @@ class Detector(settings.Assignable):
         given = self._inputs(y, h, s, no, prior)
         _, report = self._run(self._plan(given["h"].shape, "prior" in given), given, reported=True)
         if ops.is_eager():
-            self._check_report(report)
+            self._check_iterations(ops.to_numpy(report)[..., 0])
         return reports.convergence(report)
 
     def _check_shapes(self, y: Any, h: Any, s: Any, no: Any, prior: Any) -> tuple[Any, ...]:

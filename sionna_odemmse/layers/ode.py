@@ -28,7 +28,6 @@ from ..utils.checks import MAX_STEPS, Init, Precision
 from .calls import jobs
 from .calls.dispatch import Inputs
 from .calls.plan import Plan
-from .calls.reports import outcome
 from .interface.arguments import (
     BitsPerSymbol,
     ConstellationType,
@@ -164,8 +163,8 @@ class _FlowDetector(LinearBase):
             verdict = verdict._replace(delicate=~system.all_true)
         return system, verdict
 
-    def _check_report(self, report: Tensor) -> None:
-        if self.circuit is not None and self.t is None and (outcome(report).iterations < 0).any():
+    def _check_iterations(self, iterations: Any) -> None:
+        if self.circuit is not None and self.t is None and (ops.to_numpy(iterations) < 0).any():
             self._warn_once(
                 "unstable",
                 "`circuit` is unstable on some channels. They never settle, and so give NaN; "
