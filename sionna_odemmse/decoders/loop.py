@@ -73,7 +73,8 @@ class Loop(LDPCBPDecoder):
             return [ops.where(valid, x, math.nan) for x in loop(llr, state, num_iter)]
 
         inputs = [llr_ch] if msg_v2c is None else [llr_ch, _turned(msg_v2c)]
-        if (settings := self._settings(num_iter)) is None:
+        settings = self._settings(num_iter)
+        if settings is None:
             found = portable(*inputs)
         else:
             found = ops.decode(settings, self._edges, portable, inputs)

@@ -7,7 +7,7 @@ from sionna.phy import nr
 from sionna_odemmse import TBDecoder
 from sionna_odemmse.backend import ops
 
-from ..line import in_mode, tensor
+from ..line import tensor, traced
 from .words import run
 
 ENCODERS = {
@@ -47,10 +47,11 @@ def test_nan_fails_the_crc_of_its_own_block(precision):
     assert found.dtype == ("f" if precision == "single" else "d")
 
 
-def test_in_a_pusch_receiver(decodings):
+def test_in_a_pusch_receiver(decodings, monkeypatch):
+    monkeypatch.setenv("AUTOGRAPH_STRICT_CONVERSION", "1")  # an error in place of its warning
     transmitter = nr.PUSCHTransmitter(nr.PUSCHConfig())
     decoder = TBDecoder(transmitter)
     x, bits = transmitter(3)
-    found = in_mode(nr.PUSCHReceiver(transmitter, tb_decoder=decoder), "graph")(x, 0.01)
+    found = traced(nr.PUSCHReceiver(transmitter, tb_decoder=decoder))(x, 0.01)
     assert np.array_equal(found, bits)
     assert decodings == [3]

@@ -42,6 +42,7 @@ def test_graphs_keep_every_bit_of_the_samples_and_counts(link, monkeypatch):
         assert not counts[0].failures
         return frames, [x._replace(nanoseconds=0) for batch in counts for x in batch[0]]
 
+    monkeypatch.setenv("AUTOGRAPH_STRICT_CONVERSION", "1")  # an error in place of its warning
     each, modes, source = simulator(link), [], chain.ebnodb2no
     monkeypatch.setattr(
         chain, "ebnodb2no", lambda *x, **y: modes.append(ops.is_eager()) or source(*x, **y)

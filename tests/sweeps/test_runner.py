@@ -4,7 +4,6 @@ import csv
 import itertools
 import subprocess
 import sys
-import types
 
 import numpy as np
 import pytest
@@ -77,8 +76,7 @@ def test_vectors_beyond_the_precision_are_counted_and_named(tmp_path):
     def strained(y, h, s):
         index = np.arange(len(y))
         for flagged in (index < 3, (index > 1) & (index < 5)):
-            report = {"iterations": index, "converged": index >= 0, "imprecise": flagged}
-            reports.collector.get().append(types.SimpleNamespace(**report))
+            reports.collector.get().append(np.stack([index, 0 * index, flagged], -1))
         return make("ode", "bit", 2)(y, h, s)
 
     options = {**SMALL, "ebno_db": [-3, -2], "max_frames": 204, "batch_size": 100}
