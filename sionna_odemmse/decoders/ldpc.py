@@ -93,7 +93,7 @@ class LDPC5GDecoder(ldpc.LDPC5GDecoder, Loop):
         **kwargs: Any,
     ) -> None:
         if prune_pcm is True and isinstance(encoder, ldpc.LDPC5GEncoder):
-            # Where all parity bits are sent, Sionna before 2.1 would prune the whole graph.
+            # Where all parity bits are sent, Sionna 1.2 and 2.0 would prune the whole graph.
             sendable = encoder.n_ldpc - (encoder.k_ldpc - encoder.k) - 2 * encoder.z
             prune_pcm = bool(encoder.n != sendable)
         super().__init__(

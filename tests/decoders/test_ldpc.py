@@ -7,6 +7,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
+import sionna
 from sionna.phy.fec import ldpc
 
 from sionna_odemmse import LDPC5GDecoder
@@ -17,6 +18,8 @@ from ..line import TORCH, tensor
 from .words import CODES, RULES, SOFT, both, by_codeword, encoder_of, ours, received, run
 
 torch_only = pytest.mark.skipif(not TORCH, reason="only Sionna 2 has this argument")
+UNCLIPPED = tuple(map(int, sionna.__version__.split(".")[:2])) >= (2, 2)
+unclipped = pytest.mark.skipif(not UNCLIPPED, reason="an older Sionna fails with llr_max=None")
 # Sionna's box-plus subtracts nearly equal numbers, and so has an error of about ε·e^|message|.
 # That is 1e-6 at 20 in double precision, and 1e-3 at 8 in single.
 DOUBLE, SINGLE = 1e-5, 1e-2
@@ -78,7 +81,7 @@ def test_a_check_saturates_where_sionnas_does(precision, rule):
         {"prune_pcm": False},
         {"cn_update": "min"},
         {"cn_update": ldpc.cn_update_tanh, "vn_update": ldpc.decoding.vn_update_sum},
-        pytest.param({"llr_max": None, "cn_update": "minsum", "num_iter": 5}, marks=torch_only),
+        pytest.param({"llr_max": None, "cn_update": "minsum", "num_iter": 5}, marks=unclipped),
     ],
     ids=lambda x: " ".join(x),
 )
@@ -199,7 +202,7 @@ def test_infinite_llrs_and_zeros(rule, early_stop):
     bits, _ = received(count=3)
     llr = np.inf * (2 * ops.to_numpy(encoder_of("graph 2")(tensor(bits))) - 1)
     llr[1, ::7] = llr[2] = 0
-    limits = [20.0, None] if TORCH else [20.0]
+    limits = [20.0, None] if UNCLIPPED else [20.0]
     for llr_max in limits:
         options = {"cn_update": rule, "hard_out": False, "llr_max": llr_max}
         soft = run(ours(early_stop=early_stop, **options), llr)
