@@ -28,7 +28,7 @@ _SATURATED_RATES = (1 / 2, 5 / 6)
 
 def _losses(run: Run) -> Iterator[Row]:
     for n, m in _SIZES:
-        link = CodedLink(run, n, m, 4, 1 / 2, 1920)
+        link = CodedLink(run, n, m, 4, 1 / 2, 7680)
         cases = [(*x, name, v) for x in _CURVES for name, some in _SETTINGS.items() for v in some]
         for stores, read_back, name, value in run.steps(cases, f"({n}, {m})"):
             loss = link.loss(circuit=Circuit(stores, **{name: value}, read_back=read_back))
