@@ -22,7 +22,6 @@ from ...utils.files import one_line
 from ..setup.study import Study
 from ..storage.counts import Outcome, counted
 from ..storage.record import Batch, Machine, Probe
-from . import memory
 from .detector_runner import DetectorRunner
 
 # Sionna has one random generator for the whole process.
@@ -69,7 +68,6 @@ def _excerpt(arrays: list[np.ndarray]) -> list[float]:
 
 class Simulator:
     def __init__(self, study: Study) -> None:
-        memory.keep_freed_blocks()
         self._settings = settings = study.settings
         n, m, precision = settings.num_streams, settings.num_rx_ant, settings.precision
         points = make_constellation(

@@ -1,21 +1,10 @@
-"""The memory of a batch: refuses one that cannot fit, and lets the next one reuse it."""
-
-import numpy as np
+"""Refuses a batch that cannot fit in memory, before anything is allocated."""
 
 from ...utils.memory import available_bytes
 from ..setup import detectors
 from ..setup.settings import Settings
 
 _FRAMEWORK_BYTES = 2**30
-
-
-def keep_freed_blocks() -> None:
-    """Let the C library keep a batch's arrays for the next, which saves their page faults.
-
-    glibc returns a block to the system unless it has freed a larger one before, of under 32 MiB.
-    This one is never touched, and so costs nothing.
-    """
-    np.empty(31 * 2**20, np.uint8)
 
 
 def bytes_per_frame(settings: Settings) -> int:
