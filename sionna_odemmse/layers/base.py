@@ -27,7 +27,7 @@ from .interface.arguments import BitsPerSymbol, ConstellationType, DemappingMeth
 from .interface.docstrings import completed
 
 
-class Detector(settings.Assignable):
+class DetectorBase(settings.Assignable):
     """The base of all detectors, which takes the arguments of Sionna's `LinearDetector`.
 
     A subclass provides `_method`, `_detect`, `_estimate`, `_options` and `trajectory`.
@@ -305,7 +305,7 @@ class Detector(settings.Assignable):
         """The plan's result and its report, by whichever path can run."""
         reference = functools.partial(self._portable, plan)
         if plan.straight:
-            reference = functools.partial(self._hope.run, reference)
+            reference = functools.partial(self._hope.run_with_deferred_checks, reference)
         return dispatch.run(plan.job, reference, given, reported, raises)
 
     def _judged(self, given: Inputs) -> tuple[System, Tensor]:
@@ -459,12 +459,12 @@ class Detector(settings.Assignable):
         return layer
 
 
-def output_settings(layer: Detector) -> tuple[str, bool, tuple[int, ...] | None]:
+def output_settings(layer: DetectorBase) -> tuple[str, bool, tuple[int, ...] | None]:
     """A layer's `output`, which in Keras means something else, `hard_out`, and any list of bits."""
     return layer._output, layer._hard_out, layer._stream_bits
 
 
 def has_kernel(detector: Any, streams: int, antennas: int) -> bool:
     """Whether a detector is one of these layers, and on a CPU runs as a single compiled call."""
-    own = isinstance(detector, Detector)
+    own = isinstance(detector, DetectorBase)
     return own and detector._plan((antennas, streams), has_prior=False).job is not None

@@ -15,7 +15,7 @@ from ..solvers.iterative import Iterative
 from ..solvers.problem import LinearSolver, Regularisation, for_vectors
 from ..utils import checks
 from . import legacy
-from .base import Detector
+from .base import DetectorBase
 from .calls.plan import Method, Plan, fits_kernel
 from .interface.arguments import option
 from .interface.docstrings import completed
@@ -28,7 +28,7 @@ def detection(result: equalize.Result) -> Detection:
     return Detection(x_hat, no_eff, x, iterations[:, None], converged[:, None], stable)
 
 
-class LinearBase(Detector):
+class LinearBase(DetectorBase):
     """The base of the linear detectors. A subclass provides `_solver`, `_kernel` and `_job`."""
 
     eta: float | None = None
@@ -103,7 +103,7 @@ class IterativeDetector(LinearBase):
         self.num_iter = None if num_iter is None else checks.steps("num_iter", num_iter, 0)
         self.max_iter = checks.integer("max_iter", max_iter)
 
-    def _iteration(self) -> driver.Method:
+    def _iteration(self) -> driver.Iteration:
         """The step that the solver repeats."""
         raise NotImplementedError
 

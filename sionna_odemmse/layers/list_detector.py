@@ -14,7 +14,7 @@ from ..core.system import Detection, System, negligible
 from ..kernels.job import Job
 from ..solvers import list_search
 from ..utils.checks import Precision
-from .base import Detector
+from .base import DetectorBase
 from .calls.blocks import in_blocks
 from .calls.dispatch import Inputs
 from .calls.plan import Method, Plan
@@ -30,7 +30,7 @@ _BLOCK_ENTRIES = 2**21
 
 @keras.saving.register_keras_serializable(PACKAGE)
 @completed
-class ListDetector(Detector):
+class ListDetector(DetectorBase):
     """A short list search, with nearly the error rates of maximum likelihood for a few streams.
 
     It tries n·M candidates for M points, and is not one of the paper's methods. Its raw estimate is

@@ -21,7 +21,7 @@ from ..solvers.oamp_net2 import OAMPNet2, own_streams, without_own_priors
 from ..utils import checks
 from ..utils.checks import Precision
 from . import legacy
-from .base import Detector
+from .base import DetectorBase
 from .calls.plan import Method, Plan
 from .interface.arguments import BitsPerSymbol, ConstellationType, DemappingMethod, Output
 from .interface.docstrings import completed
@@ -32,7 +32,7 @@ _DIFFERENTIABLE = ("gram", "power", "matched", "noise", "channel", "received")
 
 @keras.saving.register_keras_serializable(PACKAGE)
 @completed
-class OAMPDetector(Detector):
+class OAMPDetector(DetectorBase):
     """Orthogonal approximate message passing: nonlinear, and far better than LMMSE at high load.
 
     It needs a constellation for every output, and its raw estimate is the posterior mean of the

@@ -15,7 +15,7 @@ from ..backend import ops
 from ..backend.ops import Tensor
 from ..decoders.ldpc import LDPC5GDecoder
 from ..layers import linear
-from ..layers.base import Detector
+from ..layers.base import DetectorBase
 from .coding import CodeSize
 from .compatibility import settings_of
 from .decisions import Slicer
@@ -134,7 +134,9 @@ class Chain:
         """The inputs y, h and s, in the shapes that this detector takes."""
         m = self._antennas
         s = ops.cast(frames.no, frames.h.dtype) * ops.constant(np.eye(m), frames.h.dtype)
-        if not isinstance(detector, Detector | LinearDetector):  # the others want one per sample
+        if not isinstance(
+            detector, DetectorBase | LinearDetector
+        ):  # the others want one per sample
             s = ops.broadcast_to(s, [*ops.dims(frames.y), m])
         return [frames.y, frames.h, s]
 

@@ -12,7 +12,7 @@ from sionna.phy.mapping import Constellation, qam
 from sionna.phy.mimo import EPDetector, KBestDetector
 
 from ..backend import ops
-from ..layers.base import Detector, output_settings
+from ..layers.base import DetectorBase, output_settings
 from ..utils.checks import unequal
 
 
@@ -28,7 +28,7 @@ class Settings(NamedTuple):
 
 def settings_of(detector: Any) -> Settings:
     output: str | None
-    if isinstance(detector, Detector):
+    if isinstance(detector, DetectorBase):
         points, (output, hard_out, listed) = detector.constellation, output_settings(detector)
     else:
         listed = None

@@ -12,18 +12,18 @@ _SHRINK = 8
 _MIN_BATCH = 64
 
 
-class Method(Protocol):
+class Iteration(Protocol):
     """A stateless iteration on the scaled problem.
 
-    The plan holds what stays fixed, and the state what changes. Both are tuples of tensors whose
-    first axis is the channel. The loop reads only `plan.stable` [C], and `state.residual` [C, K],
+    The setup holds what stays fixed, and the state what changes. Both are tuples of tensors whose
+    first axis is the channel. The loop reads only `setup.stable` [C], and `state.residual` [C, K],
     which is the squared norm of the scaled residual.
     """
 
     def start(self, problem: Problem) -> tuple[Any, Any]:
-        """The plan and the first state."""
+        """The setup and the first state."""
 
-    def step(self, plan: Any, state: Any, k: Tensor, running: Tensor) -> Any:
+    def step(self, setup: Any, state: Any, k: Tensor, running: Tensor) -> Any:
         """The state after step number k, from 0.
 
         Channels that are not `running` [C] must keep their solution.
@@ -44,48 +44,50 @@ def _unsolved(state: Any, threshold: Tensor) -> Tensor:
     return ops.any(state.residual > threshold, -1)
 
 
-def _begin(plan: Any, state: Any, threshold: Tensor) -> _Progress:
+def _begin(setup: Any, state: Any, threshold: Tensor) -> _Progress:
     """The progress before the first step."""
-    running = plan.stable & _unsolved(state, threshold)
+    running = setup.stable & _unsolved(state, threshold)
     return _Progress(state, running, ops.zeros_like(running, ops.int32))
 
 
-def _advance(method: Method, plan: Any, threshold: Tensor, k: Tensor, now: _Progress) -> _Progress:
+def _advance(
+    method: Iteration, setup: Any, threshold: Tensor, k: Tensor, now: _Progress
+) -> _Progress:
     """The progress after step number k, which stops the channels that it solves."""
-    state = method.step(plan, now.state, k, now.running)
+    state = method.step(setup, now.state, k, now.running)
     running = now.running & _unsolved(state, threshold)
     return _Progress(state, running, now.iterations + ops.cast(now.running, ops.int32))
 
 
-def run_for(method: Method, problem: Problem, steps: int) -> Solution:
+def run_for(method: Iteration, problem: Problem, steps: int) -> Solution:
     """Take a fixed number of steps."""
-    plan, state = method.start(problem)
-    _, state = ops.loop(lambda k, now: method.step(plan, now, k, plan.stable), state, steps)
+    setup, state = method.start(problem)
+    _, state = ops.loop(lambda k, now: method.step(setup, now, k, setup.stable), state, steps)
     return Solution(
         x=problem.matrix.scaled(method.read(state)),
-        iterations=ops.fill(ops.dims(plan.stable), steps),
+        iterations=ops.fill(ops.dims(setup.stable), steps),
         converged=~_unsolved(state, problem.threshold),
-        stable=plan.stable,
+        stable=setup.stable,
     )
 
 
-def run_until_solved(method: Method, problem: Problem, max_iter: int) -> Solution:
+def run_until_solved(method: Iteration, problem: Problem, max_iter: int) -> Solution:
     """Step each channel until it meets its threshold, and not beyond."""
-    plan, state = method.start(problem)
+    setup, state = method.start(problem)
 
-    def run(plan: Any, threshold: Tensor, now: _Progress, done: Any, left: Any) -> Any:
+    def run(setup: Any, threshold: Tensor, now: _Progress, done: Any, left: Any) -> Any:
         """Step on after `done` steps, until no more than `left` channels are running."""
         return ops.loop(
-            lambda k, now: _advance(method, plan, threshold, done + k, now),
+            lambda k, now: _advance(method, setup, threshold, done + k, now),
             now,
             max_iter,
             lambda k, now: (done + k < max_iter) & (ops.count(now.running) > left),
         )
 
-    channels = ops.dims(plan.stable)[0]
+    channels = ops.dims(setup.stable)[0]
     small = isinstance(channels, int) and channels < _MIN_BATCH
     left = 0 if small else channels // _SHRINK
-    done, bulk = run(plan, problem.threshold, _begin(plan, state, problem.threshold), 0, left)
+    done, bulk = run(setup, problem.threshold, _begin(setup, state, problem.threshold), 0, left)
 
     def outcome(now: _Progress) -> tuple[Tensor, Tensor, Tensor]:
         return method.read(now.state), now.iterations, ops.cast(now.running, ops.int32)
@@ -93,7 +95,7 @@ def run_until_solved(method: Method, problem: Problem, max_iter: int) -> Solutio
     def finish_the_slowest() -> tuple[Tensor, Tensor, Tensor]:
         """Run the channels that are left as a small batch, and merge their outcome."""
         chosen = ops.largest(ops.cast(bulk.running, problem.threshold.dtype), left)
-        few = ops.map_structure(lambda x: ops.gather(x, chosen), (plan, problem.threshold, bulk))
+        few = ops.map_structure(lambda x: ops.gather(x, chosen), (setup, problem.threshold, bulk))
         _, last = run(few[0], few[1], few[2], done, 0)
         return ops.map_structure(
             lambda whole, part: ops.scatter(whole, chosen, part), outcome(bulk), outcome(last)
@@ -101,29 +103,31 @@ def run_until_solved(method: Method, problem: Problem, max_iter: int) -> Solutio
 
     unfinished = False if small else ops.any(bulk.running) & (done < max_iter)
     x, iterations, unsolved = ops.cond(unfinished, finish_the_slowest, lambda: outcome(bulk))
-    return Solution(problem.matrix.scaled(x), iterations, ops.equal(unsolved, 0), plan.stable)
+    return Solution(problem.matrix.scaled(x), iterations, ops.equal(unsolved, 0), setup.stable)
 
 
 def trajectory(
-    method: Method, problem: Problem, steps: int | None, max_iter: int
+    method: Iteration, problem: Problem, steps: int | None, max_iter: int
 ) -> tuple[Tensor, Tensor]:
     """Every iterate [steps + 1, C, K, n], and which channels are stable.
 
     Without `steps`, it runs until all channels are solved.
     """
-    plan, state = method.start(problem)
+    setup, state = method.start(problem)
 
     def read(state: Any) -> Tensor:
         return problem.matrix.scaled(method.read(state))
 
     if steps is not None:
-        rows = ops.record(lambda k, now: method.step(plan, now, k, plan.stable), state, steps, read)
-        return rows, plan.stable
+        rows = ops.record(
+            lambda k, now: method.step(setup, now, k, setup.stable), state, steps, read
+        )
+        return rows, setup.stable
     rows = ops.record(
-        lambda k, now: _advance(method, plan, problem.threshold, k, now),
-        _begin(plan, state, problem.threshold),
+        lambda k, now: _advance(method, setup, problem.threshold, k, now),
+        _begin(setup, state, problem.threshold),
         max_iter,
         lambda now: read(now.state),
         lambda _, now: ops.any(now.running),
     )
-    return rows, plan.stable
+    return rows, setup.stable

@@ -40,7 +40,7 @@ class Saturation(NamedTuple):
     fine: bool  # whether the steps stand in for an exact solution
 
 
-class _Plan(NamedTuple):
+class _Setup(NamedTuple):
     operator: Operator
     rhs: Tensor
     scale: Tensor  # float64, like the step: times need more digits than states
@@ -70,7 +70,7 @@ class _ScheduleIntegral:
 
 
 class _Stepper:
-    """One scheme on one time grid. Without `times` it is a `driver.Method` that settles."""
+    """One scheme on one time grid. Without `times` it is a `driver.Iteration` that settles."""
 
     def __init__(self, solver: "SteppedFlow", times: np.ndarray | None = None) -> None:
         self._solver, self._times = solver, times
@@ -78,15 +78,15 @@ class _Stepper:
         scheduled = solver.flow.schedule is not None
         self._integral = _ScheduleIntegral(*solver.schedule_table(times)) if scheduled else None
 
-    def start(self, problem: Problem) -> tuple[_Plan, _State]:
+    def start(self, problem: Problem) -> tuple[_Setup, _State]:
         matrix = problem.matrix
         scale = ops.cast(matrix.system.scale, ops.float64)
         step, stable = self._choose_step(matrix, scale)
         rounding = (2 * ops.epsilon(problem.rhs) / (step * scale + 1e-18)) ** 2
         rounding = ops.cast(rounding, matrix.weight.dtype)
-        plan = _Plan(matrix.operator(), pack(problem.rhs), scale, step, rounding, stable)
+        setup = _Setup(matrix.operator(), pack(problem.rhs), scale, step, rounding, stable)
         start = matrix.system.scale * float(self._solver.flow.from_matched_filter)
-        return plan, self._state(plan, plan.rhs * start[:, None, None])
+        return setup, self._state(setup, setup.rhs * start[:, None, None])
 
     def _choose_step(self, matrix: Matrix, scale: Tensor) -> tuple[Tensor, Tensor]:
         """Each channel's step [C] in the user's units of time, and whether it can be taken."""
@@ -119,28 +119,28 @@ class _Stepper:
         box = self._solver.saturation
         return x if box is None else ops.clip(x, -box.limit, box.limit)
 
-    def _state(self, plan: _Plan, x: Tensor) -> _State:
+    def _state(self, setup: _Setup, x: Tensor) -> _State:
         """The state at x, with its slope r and the squared residual that steps can still remove."""
         x, box = self._limited(x), self._solver.saturation
-        r = plan.rhs - plan.operator(x)
+        r = setup.rhs - setup.operator(x)
         left = r if box is None else ops.keep((ops.abs(x) < box.limit) | (r * x < 0), r)
-        return _State(x, r, ops.sum(left * left, -1) - plan.rounding[:, None] * ops.sum(x * x, -1))
+        return _State(x, r, ops.sum(left * left, -1) - setup.rounding[:, None] * ops.sum(x * x, -1))
 
-    def advance(self, plan: _Plan, state: _State, t: Tensor, step: Tensor) -> _State:
+    def advance(self, setup: _Setup, state: _State, t: Tensor, step: Tensor) -> _State:
         """One step of the lengths `step` [C] from the times t [C]."""
         box = self._solver.saturation
         if box is None or not box.analog_noise:
-            return self._drift(plan, state, t, step)
+            return self._drift(setup, state, t, step)
 
         def with_noise(state: _State) -> _State:
             """Add half of a step's analog noise, as is done before the step and after it."""
             size = ops.cast(ops.sqrt(box.analog_noise * step / 2), state.x.dtype)[:, None, None]
             noise = pack(box.draw("analog_draws", ops.dims(unpack(state.x))))
-            return self._state(plan, state.x + size * noise)
+            return self._state(setup, state.x + size * noise)
 
-        return with_noise(self._drift(plan, with_noise(state), t, step))
+        return with_noise(self._drift(setup, with_noise(state), t, step))
 
-    def _drift(self, plan: _Plan, state: _State, t: Tensor, step: Tensor) -> _State:
+    def _drift(self, setup: _Setup, state: _State, t: Tensor, step: Tensor) -> _State:
         """One step of the scheme, without analog noise."""
         x, k1 = state.x, state.r
 
@@ -153,20 +153,22 @@ class _Stepper:
             return factor(ops.exp(self._integral(start) - self._integral(end)))
 
         def slope(at: Tensor) -> Tensor:
-            return plan.rhs - plan.operator(self._limited(at))
+            return setup.rhs - setup.operator(self._limited(at))
 
-        h = factor(step * plan.scale)
+        h = factor(step * setup.scale)
         if self._solver.scheme == "euler":
-            return self._state(plan, decay(t, t + step) * (x + h * k1))
+            return self._state(setup, decay(t, t + step) * (x + h * k1))
         early, late = decay(t, t + step / 2), decay(t + step / 2, t + step)
         k2 = slope(early * (x + h / 2 * k1))
         k3 = slope(early * x + h / 2 * k2)
         k4 = slope(late * (early * x + h * k3))
-        return self._state(plan, late * (early * (x + h / 6 * k1) + h / 3 * (k2 + k3)) + h / 6 * k4)
+        return self._state(
+            setup, late * (early * (x + h / 6 * k1) + h / 3 * (k2 + k3)) + h / 6 * k4
+        )
 
-    def step(self, plan: _Plan, state: _State, k: Tensor, running: Tensor) -> _State:
-        t = ops.cast(k, ops.float64) * plan.step
-        return self.advance(plan, state, t, ops.keep(running, plan.step))
+    def step(self, setup: _Setup, state: _State, k: Tensor, running: Tensor) -> _State:
+        t = ops.cast(k, ops.float64) * setup.step
+        return self.advance(setup, state, t, ops.keep(running, setup.step))
 
     def read(self, state: _State) -> Tensor:
         return unpack(state.x)
@@ -217,43 +219,43 @@ class SteppedFlow(FlowSolver):
             settling = Iterative(_Stepper(self), self.regularisation, False, None, self.max_iter)
             return settling.solve(problem)
         stepper = _Stepper(self, np.array([self.flow.t]))
-        plan, progress = _start(stepper, problem)
-        progress = _advance_to(stepper, plan, progress, ops.constant(self.flow.t, ops.float64))
+        setup, progress = _start(stepper, problem)
+        progress = _advance_to(stepper, setup, progress, ops.constant(self.flow.t, ops.float64))
         steps = ops.cast(progress.done, ops.int32) + ops.cast(progress.partial, ops.int32)
-        return Solution(progress.x, steps, solved_by(problem, progress.x), plan.stable)
+        return Solution(progress.x, steps, solved_by(problem, progress.x), setup.stable)
 
     def at_times(self, problem: Problem, times: np.ndarray) -> tuple[Tensor, Tensor]:
         """The states [T, C, K, n] at ascending times, and which channels are stable."""
         stepper, table = _Stepper(self, times), ops.constant(times, ops.float64)
-        plan, progress = _start(stepper, problem)
+        setup, progress = _start(stepper, problem)
         states = ops.record(
-            lambda k, now: _advance_to(stepper, plan, now, ops.gather(table, k)),
+            lambda k, now: _advance_to(stepper, setup, now, ops.gather(table, k)),
             progress,
             len(times),
             lambda now: now.x,
         )
-        return states[1:], plan.stable
+        return states[1:], setup.stable
 
 
-def _start(stepper: _Stepper, problem: Problem) -> tuple[_Plan, _Progress]:
-    """The plan, and the progress at the time 0."""
-    plan, state = stepper.start(problem)
-    return plan, _Progress(state, ops.zeros_like(plan.step), stepper.read(state), plan.stable)
+def _start(stepper: _Stepper, problem: Problem) -> tuple[_Setup, _Progress]:
+    """The setup, and the progress at the time 0."""
+    setup, state = stepper.start(problem)
+    return setup, _Progress(state, ops.zeros_like(setup.step), stepper.read(state), setup.stable)
 
 
-def _advance_to(stepper: _Stepper, plan: _Plan, progress: _Progress, t: Tensor) -> _Progress:
+def _advance_to(stepper: _Stepper, setup: _Setup, progress: _Progress, t: Tensor) -> _Progress:
     """Take the whole steps up to the time t, and read the state out there."""
-    goal = ops.keep(plan.stable, ops.floor(t / plan.step + SNAP))
+    goal = ops.keep(setup.stable, ops.floor(t / setup.step + SNAP))
     remaining = ops.cast(goal - progress.done, ops.int32)
 
     def step(k: Tensor, state: _State) -> _State:
-        now = (progress.done + ops.cast(k, ops.float64)) * plan.step
-        return stepper.advance(plan, state, now, ops.keep(k < remaining, plan.step))
+        now = (progress.done + ops.cast(k, ops.float64)) * setup.step
+        return stepper.advance(setup, state, now, ops.keep(k < remaining, setup.step))
 
     _, state = ops.loop(
         step, progress.state, stepper.max_steps, lambda k, _: ops.any(k < remaining)
     )
-    rest = t - goal * plan.step
-    partial = plan.stable & (rest > SNAP * plan.step)
-    last = stepper.advance(plan, state, goal * plan.step, ops.keep(partial, rest))
+    rest = t - goal * setup.step
+    partial = setup.stable & (rest > SNAP * setup.step)
+    last = stepper.advance(setup, state, goal * setup.step, ops.keep(partial, rest))
     return _Progress(state, goal, stepper.read(last), partial)

@@ -15,7 +15,7 @@ from .rkcd import RKCD
 class Iterative:
     """The linear solver that runs `method` for `num_iter` steps, or else until it has converged."""
 
-    method: driver.Method
+    method: driver.Iteration
     regularisation: Regularisation
     precondition: bool
     num_iter: int | None

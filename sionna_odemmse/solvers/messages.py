@@ -45,7 +45,7 @@ class Cavity(NamedTuple):
 
 class State(NamedTuple):
     sites: Sites  # of the next iteration
-    memory: Tensor  # the method's own
+    memory: Tensor  # OAMP's predicted error; EP does not use it
     noise: Tensor  # [C, K], σ² as far as the residuals bear it out
     first: Belief
     mixed: Belief

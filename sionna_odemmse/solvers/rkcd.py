@@ -32,7 +32,7 @@ class _Cycle(NamedTuple):
     h_omega1: Tensor  # the step h times ω₁
 
 
-class _Plan(NamedTuple):
+class _Setup(NamedTuple):
     operator: Operator
     rhs: Tensor
     limits: Bounds  # how far a wrong estimate may be widened
@@ -69,7 +69,7 @@ class RKCD:
     preconditioned: bool = True
     learned: tuple[str, ...] = ()
 
-    def start(self, problem: Problem) -> tuple[_Plan, _State]:
+    def start(self, problem: Problem) -> tuple[_Setup, _State]:
         matrix, scale = problem.matrix, problem.matrix.system.scale
         if self.adaptive:
             moments = spectral.Moments.of(matrix)
@@ -110,7 +110,7 @@ class RKCD:
         residual, zero = ops.sum(r * r, -1), ops.zeros_like(scale)
         state = _State(x, r, ops.zeros_like(r), residual, cycle, zero, zero, ops.sum(residual, -1))
         weights = [matrix.system.extras[name] for name in self.learned]
-        return _Plan(operator, rhs, limits, stable, weights), state
+        return _Setup(operator, rhs, limits, stable, weights), state
 
     def _cycle(self, bounds: Bounds, step: Tensor | None = None) -> _Cycle:
         low, high = bounds
@@ -129,24 +129,24 @@ class RKCD:
             h_omega1 = step * sinh / (stages * ops.tanh(stages * ops.log1p(shift + sinh)))
         return _Cycle(bounds, stages, 1 + shift, h_omega1)
 
-    def step(self, plan: _Plan, state: _State, k: Tensor, running: Tensor) -> _State:
+    def step(self, setup: _Setup, state: _State, k: Tensor, running: Tensor) -> _State:
         cycle, on = state.cycle, ops.cast(running, state.ratio.dtype)
         after_first = ops.minimum(state.stage, 1)  # 0 in a cycle's first stage, then 1
         ratio = 1 / (cycle.omega0 + after_first * (cycle.omega0 - state.ratio))
         size = on * (1 + after_first) * cycle.h_omega1 * ratio  # the paper's h·μ_j
         momentum = on * after_first * ratio * state.ratio  # ν_j − 1 = T_{j−2}(ω₀)/T_j(ω₀)
-        if plan.weights:
-            size = size * ops.gather(plan.weights[0], k)
-            momentum = momentum * ops.gather(plan.weights[1], k)
+        if setup.weights:
+            size = size * ops.gather(setup.weights[0], k)
+            momentum = momentum * ops.gather(setup.weights[1], k)
 
         change = momentum[:, None, None] * state.change + size[:, None, None] * state.r
         x = state.x + ops.cast(change, state.x.dtype)
         if self.from_matched_filter:
             # That start can be off by orders of magnitude. Its rounding error would persist in an
             # updated residual, so the residual is computed anew.
-            r = plan.rhs - plan.operator(x)
+            r = setup.rhs - setup.operator(x)
         else:
-            r = state.r - plan.operator(change)
+            r = state.r - setup.operator(change)
         stage = ops.keep(state.stage + 1 < cycle.stages, state.stage + 1)
         residual_bound = state.residual_bound * ratio**2
         new = _State(x, r, change, ops.sum(r * r, -1), cycle, stage, ratio, residual_bound)
@@ -155,12 +155,14 @@ class RKCD:
         violated = running & (ops.sum(new.residual, -1) > _VIOLATION * residual_bound)
         cycle, stage, residual_bound = ops.cond(
             ops.any(violated),
-            lambda: self._widen(plan, new, violated),
+            lambda: self._widen(setup, new, violated),
             lambda: (cycle, stage, residual_bound),
         )
         return new._replace(cycle=cycle, stage=stage, residual_bound=residual_bound)
 
-    def _widen(self, plan: _Plan, state: _State, violated: Tensor) -> tuple[_Cycle, Tensor, Tensor]:
+    def _widen(
+        self, setup: _Setup, state: _State, violated: Tensor
+    ) -> tuple[_Cycle, Tensor, Tensor]:
         """Move the bound that failed, and start a new cycle: the new cycle, stage and bound.
 
         Each step overshoots along an eigenvalue above the upper bound, so that the residual turns
@@ -168,11 +170,11 @@ class RKCD:
         """
         low, high = state.cycle.bounds
         overshot = ops.sum(ops.sum(state.change * state.r, -1), -1) < 0
-        raise_high = violated & overshot & (high < plan.limits.high)
-        lower_low = violated & ~raise_high & (low > plan.limits.low)
+        raise_high = violated & overshot & (high < setup.limits.high)
+        lower_low = violated & ~raise_high & (low > setup.limits.low)
         bounds = Bounds(
-            ops.where(lower_low, ops.maximum(low / _LOWERING, plan.limits.low), low),
-            ops.where(raise_high, ops.minimum(_RAISING * high, plan.limits.high), high),
+            ops.where(lower_low, ops.maximum(low / _LOWERING, setup.limits.low), low),
+            ops.where(raise_high, ops.minimum(_RAISING * high, setup.limits.high), high),
         )
         return (
             self._cycle(bounds),

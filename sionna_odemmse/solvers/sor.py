@@ -14,7 +14,7 @@ from ..backend.ops import Tensor
 from .problem import Problem
 
 
-class _Plan(NamedTuple):
+class _Setup(NamedTuple):
     matrix: Tensor
     triangle: Tensor  # I/ω + E, in its lower half
     stable: Tensor
@@ -36,26 +36,26 @@ def relaxation_for(streams: int, antennas: int) -> float:
 
 @dataclass(frozen=True)
 class JacobiSOR:
-    """Jacobi-SOR as a `driver.Method`. A `symmetric` step sweeps forwards and backwards."""
+    """Jacobi-SOR as a `driver.Iteration`. A `symmetric` step sweeps forwards and backwards."""
 
     omega: float | None
     symmetric: bool
 
-    def start(self, problem: Problem) -> tuple[_Plan, _State]:
+    def start(self, problem: Problem) -> tuple[_Setup, _State]:
         system, a = problem.matrix.system, problem.matrix.dense()
         omega = self.omega or relaxation_for(system.streams, system.antennas)
         identity = ops.eye(system.streams, dtype=a.dtype)
         triangle = a + ops.constant(1 / omega - 1, a.dtype) * identity
         b = ops.swap(problem.matrix.scaled(problem.rhs))
         x = 2 * b - ops.matmul(a, b)
-        plan = _Plan(a, triangle, system.all_true)
-        return plan, _with_residual(x, b - ops.matmul(a, x))
+        setup = _Setup(a, triangle, system.all_true)
+        return setup, _with_residual(x, b - ops.matmul(a, x))
 
-    def step(self, plan: _Plan, state: _State, k: Tensor, running: Tensor) -> _State:
+    def step(self, setup: _Setup, state: _State, k: Tensor, running: Tensor) -> _State:
         x, r = state.x, state.r
         for backward in (False, True) if self.symmetric else (False,):
-            change = ops.keep(running, ops.triangular_solve(plan.triangle, r, adjoint=backward))
-            x, r = x + change, r - ops.matmul(plan.matrix, change)
+            change = ops.keep(running, ops.triangular_solve(setup.triangle, r, adjoint=backward))
+            x, r = x + change, r - ops.matmul(setup.matrix, change)
         return _with_residual(x, r)
 
     def read(self, state: _State) -> Tensor:

@@ -182,12 +182,12 @@ def test_a_coded_sweep_reports_bler():
 
 GROWTH = """
 import functools, gc, psutil
-from sionna_odemmse.layers.base import Detector
+from sionna_odemmse.layers.base import DetectorBase
 from sionna_odemmse.sweeps.running.batches import Simulator
 from sionna_odemmse.sweeps.setup.study import Study
 
-traces, receive = [], Detector.call
-Detector.call = functools.wraps(receive)(lambda *x, **k: traces.append(1) or receive(*x, **k))
+traces, receive = [], DetectorBase.call
+DetectorBase.call = functools.wraps(receive)(lambda *x, **k: traces.append(1) or receive(*x, **k))
 text = "rkcd:num_iter=1,soft_output=fast"  # which has no kernel, and so runs as a graph
 study = Study.of([text], num_streams=2, num_rx_ant=2, modulation="qpsk", batch_size=16)
 simulator = Simulator(study)

@@ -52,7 +52,9 @@ def rarely_instead(
 class Hope:
     """What a layer remembers of whether its input has been ordinary."""
 
-    def run(self, function: Callable[..., list[Tensor]], *inputs: Any) -> list[Tensor]:
+    def run_with_deferred_checks(
+        self, function: Callable[..., list[Tensor]], *inputs: Any
+    ) -> list[Tensor]:
         """The result and the report of a function, whose marks `usual` and `rarely` may be used.
 
         Bad input may then pass its guards, so no loop and no index may depend on the data. The

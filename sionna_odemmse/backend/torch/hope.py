@@ -40,7 +40,9 @@ class Hope:
     def __init__(self) -> None:
         self._holds = True
 
-    def run(self, function: Callable[..., list[Tensor]], *inputs: Any) -> list[Tensor]:
+    def run_with_deferred_checks(
+        self, function: Callable[..., list[Tensor]], *inputs: Any
+    ) -> list[Tensor]:
         if self._holds and not _may_be_repeated():
             token = noted.set(masks := Masks({}, []))
             try:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..job import EQUALIZED, Job
-from .plan import Plan, plan_for
+from .plan import Launch, plan_for
 from .subsets import Subset
 from .threads import in_threads
 
@@ -62,7 +62,7 @@ def pull_back(job: Job, threads: Callable[[], int], *arrays: np.ndarray) -> list
 
 
 def _launch(
-    job: Job, plan: Plan, threads: Callable[[], int], inputs: Sequence[np.ndarray], **more: Any
+    job: Job, plan: Launch, threads: Callable[[], int], inputs: Sequence[np.ndarray], **more: Any
 ) -> Subset | None:
     """Run the program on the inputs, and on `more` arrays by their names in the records.
 

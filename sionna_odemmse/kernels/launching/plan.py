@@ -24,7 +24,7 @@ Kind = tuple[Shape, np.dtype]  # of an array
 
 
 @dataclass
-class Plan:
+class Launch:
     """A job's program, and all that it reads beside the arrays of a call."""
 
     dtypes: list[np.dtype]  # of the inputs
@@ -99,7 +99,7 @@ def _sums(
 
 
 @functools.lru_cache(maxsize=16)
-def plan_for(job: Job, kinds: tuple[Kind, ...]) -> Plan:
+def plan_for(job: Job, kinds: tuple[Kind, ...]) -> Launch:
     """Plan a job for arrays of these shapes and types, and compile its program if need be."""
     if job.missing:
         raise TypeError(f"The kernel {job.detector!r} needs the arrays {job.missing}.")
@@ -111,7 +111,7 @@ def plan_for(job: Job, kinds: tuple[Kind, ...]) -> Plan:
     wanted = [cdtype if x.kind == "c" or name == "y" else rdtype for name, x in dtypes.items()]
     outputs = _outputs(job, batch["batch"], n, cdtype)
     if 0 in batch["batch"]:
-        return Plan(dtypes=wanted, outputs=outputs)
+        return Launch(dtypes=wanted, outputs=outputs)
 
     memory.check_batch(batch["batch"], batch["y"], batch["h"], math.prod(outputs[0][0]))
     lanes = BYTES // rdtype.itemsize
@@ -168,7 +168,7 @@ def plan_for(job: Job, kinds: tuple[Kind, ...]) -> Plan:
             "sionna_odemmse/kernels/stages/__pycache__ or NUMBA_CACHE_DIR."
         )
     own = list(enumerate(layouts[1].names or (), len(COMMON)))
-    return Plan(
+    return Launch(
         dtypes=wanted,
         outputs=outputs,
         program=program,

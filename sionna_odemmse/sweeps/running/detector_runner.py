@@ -12,7 +12,7 @@ from sionna.phy import Block
 from sionna.phy.mapping import Constellation
 
 from ...backend import ops
-from ...layers.base import Detector, has_kernel
+from ...layers.base import DetectorBase, has_kernel
 from ...layers.calls.reports import collect_convergence
 from ...links.compatibility import check_detector
 from ..setup import detectors
@@ -62,7 +62,7 @@ class DetectorRunner:
             )
         elif isinstance(source, ModelFile):
             detector = _loaded(source)
-        own = [x for x in getattr(detector, "layers", ()) if isinstance(x, Detector)]
+        own = [x for x in getattr(detector, "layers", ()) if isinstance(x, DetectorBase)]
         for part in (detector, *own):
             check_detector(part, points, settings.precision, coded, settings.stream_bits)
         # Tracing would freeze whatever a plain function does in NumPy.
@@ -77,7 +77,7 @@ class DetectorRunner:
             with collect_convergence() as reports, ops.evaluating(detector):
                 return detector(*given, **named), reports
 
-        foreign = not isinstance(source, str | Detector)
+        foreign = not isinstance(source, str | DetectorBase)
         self._run = ops.traced(with_reports, autograph=foreign) if compiles else with_reports
         # A graph would gain nothing over a kernel, and takes a second to trace.
         direct = has_kernel(detector, settings.num_streams, settings.num_rx_ant)
