@@ -52,7 +52,7 @@ __all__ = [
 ]
 
 _HOMES = {
-    **_registry.LAYERS,
+    **{kind: module for module, kind in _registry.LAYERS.values() if kind in __all__},
     "Circuit": "circuit",
     "OpticalCircuit": "circuit",
     "Schedule": "schedules",

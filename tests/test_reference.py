@@ -9,9 +9,10 @@ import pytest
 
 import sionna_odemmse
 from sionna_odemmse import MIMOLink, Schedule, SweepResult, sweep, theory
-from sionna_odemmse.backend.registry import LAYERS
+from sionna_odemmse.backend import registry
 from sionna_odemmse.sweeps.setup.settings import OPTIONS
 
+LAYERS = [kind for _, kind in registry.LAYERS.values()]
 PUBLIC = {
     **{x: getattr(sionna_odemmse, x) for x in sionna_odemmse.__all__ if x != "theory"},
     **{f"theory.{x}": getattr(theory, x) for x in theory.__all__},

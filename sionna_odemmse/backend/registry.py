@@ -10,14 +10,26 @@ from .environment import NAME
 
 # Saved models refer to a layer as "sionna_odemmse>ClassName": these names must never change.
 PACKAGE = "sionna_odemmse"
+# The one table of the layers: each one's name in a sweep, its module and its class.
 LAYERS = {
-    "ODEMMSEDetector": "layers.ode",
-    "TODEMMSEDetector": "layers.ode",
-    "RKCDDetector": "layers.rkcd",
-    "JacobiSORDetector": "layers.jacobi_sor",
-    "OAMPDetector": "layers.oamp",
-    "ListDetector": "layers.list_detector",
+    "ode": ("layers.ode", "ODEMMSEDetector"),
+    "tode": ("layers.ode", "TODEMMSEDetector"),
+    "rkcd": ("layers.rkcd", "RKCDDetector"),
+    "sor": ("layers.jacobi_sor", "JacobiSORDetector"),
+    "oamp": ("layers.oamp", "OAMPDetector"),
+    "list": ("layers.list_detector", "ListDetector"),
 }
+
+
+def layer(name: str) -> Any:
+    """The class of a layer in the table. This loads the framework."""
+    module, kind = LAYERS[name]
+    return getattr(importlib.import_module(f"{PACKAGE}.{module}"), kind)
+
+
+def is_listed(kind: type) -> bool:
+    """Whether a class is one of the table's itself, and no subclass or copy."""
+    return (kind.__module__.removeprefix(f"{PACKAGE}."), kind.__name__) in LAYERS.values()
 
 
 class _Placeholder:
@@ -27,8 +39,7 @@ class _Placeholder:
         self._name = name
 
     def from_config(self, config: dict[str, Any]) -> Any:
-        module = importlib.import_module(f"{PACKAGE}.{LAYERS[self._name]}")
-        return getattr(module, self._name).from_config(config)
+        return layer(self._name).from_config(config)
 
 
 def register_with_keras() -> None:
@@ -39,8 +50,8 @@ def register_with_keras() -> None:
     """
 
     def register(keras: ModuleType) -> None:
-        for name in LAYERS:
-            keras.saving.get_custom_objects().setdefault(f"{PACKAGE}>{name}", _Placeholder(name))
+        for name, (_, kind) in LAYERS.items():
+            keras.saving.get_custom_objects().setdefault(f"{PACKAGE}>{kind}", _Placeholder(name))
 
     wrapt.register_post_import_hook(register, "keras")
 

@@ -10,17 +10,17 @@ import keras
 import numpy as np
 from sionna.phy.mapping import Constellation
 
-from ..backend import ops
+from ..backend import ops, registry
 from ..backend.ops import Tensor
 from ..core.precision import Verdict, judge
 from ..core.system import Detection, System
 from ..kernels.job import UNCONVERGED
 from ..utils import checks, memory
 from ..utils.checks import Precision
-from .calls import dispatch, plan, portable, reports
+from .calls import dispatch, portable, reports
 from .calls.demapping import Demapping
 from .calls.dispatch import Inputs
-from .calls.plan import Method, Plan
+from .calls.plan import CallPlan
 from .calls.reports import Convergence
 from .interface import arguments, constellations, inputs, saving, settings, shapes, usage_errors
 from .interface.arguments import BitsPerSymbol, ConstellationType, DemappingMethod, Output, option
@@ -30,13 +30,20 @@ from .interface.docstrings import completed
 class DetectorBase(settings.Assignable):
     """The base of all detectors, which takes the arguments of Sionna's `LinearDetector`.
 
-    A subclass provides `_method`, `_detect`, `_estimate`, `_options` and `trajectory`.
+    A subclass provides `_plan`, `_detect`, `_estimate` and `trajectory`, and keeps each of its own
+    arguments in an attribute of that name.
     """
 
     _linear = True  # whether the estimate is linear in y, so that it needs no constellation
     # The attributes that hold the method's weights. A kernel takes each with one entry for each of
     # its setting `steps`.
     _learned: tuple[str, ...] = ()
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        completed(cls)
+        if registry.is_listed(cls):
+            keras.saving.register_keras_serializable(registry.PACKAGE)(cls)
 
     def __init__(
         self,
@@ -109,11 +116,11 @@ class DetectorBase(settings.Assignable):
 
     # What a subclass provides.
 
-    def _method(self, streams: int, antennas: int) -> Method:
+    def _plan(self, streams: int, antennas: int) -> CallPlan:
         """The solver, the kernel's job and the soft output, for channels of this size."""
         raise NotImplementedError
 
-    def _detect(self, system: System, plan: Plan) -> Detection:
+    def _detect(self, system: System, plan: CallPlan) -> Detection:
         """The result of the plan's solver on tensors."""
         raise NotImplementedError
 
@@ -123,7 +130,9 @@ class DetectorBase(settings.Assignable):
 
     def _options(self) -> dict[str, Any]:
         """The subclass's own arguments, for its config."""
-        raise NotImplementedError
+        shared = {*self._shared_arguments(), "device"}
+        own = settings.names(settings.public_class(self))
+        return {name: getattr(self, name) for name in own if name not in shared}
 
     def _judge(self, system: System) -> tuple[System, Verdict]:
         """The verdict on rounding, and the system with any guard that the method takes from it."""
@@ -136,7 +145,7 @@ class DetectorBase(settings.Assignable):
     @property
     def _is_plain_data(self) -> bool:
         """Whether the config, the weights and the points say all about the layer."""
-        return type(self).__module__.startswith(f"{__package__}.")
+        return registry.is_listed(type(self))
 
     def _extras(self, given: Inputs) -> Inputs:
         """The weights and random draws of a call, which reach the method as `System.extras`.
@@ -184,7 +193,10 @@ class DetectorBase(settings.Assignable):
         """Detect the symbols, for Keras. `precision`, which Sionna may pass, is that of `x_hat`."""
         precision = option("precision", precision or self.precision, Precision)
         given = self._inputs(y, h, s, no, prior, None if self.precision == "double" else precision)
-        collected, plan = reports.collector.get(), self._plan(given["h"].shape, "prior" in given)
+        collected, plan = (
+            reports.collector.get(),
+            self._call_plan(given["h"].shape, "prior" in given),
+        )
         found, report = self._run(plan, given, collected is not None, raises=collected is None)
         if collected is not None:
             collected.append(report)
@@ -264,7 +276,9 @@ class DetectorBase(settings.Assignable):
         True
         """
         given = self._inputs(y, h, s, no, prior)
-        _, report = self._run(self._plan(given["h"].shape, "prior" in given), given, reported=True)
+        _, report = self._run(
+            self._call_plan(given["h"].shape, "prior" in given), given, reported=True
+        )
         if ops.is_eager():
             self._check_iterations(ops.to_numpy(report)[..., 0])
         return reports.convergence(report)
@@ -295,16 +309,18 @@ class DetectorBase(settings.Assignable):
             given["prior"] = self._demapping.prior_llrs(given["prior"])
         return given | self._extras(given)
 
-    def _plan(self, h_shape: Any, has_prior: bool) -> Plan:
+    def _call_plan(self, h_shape: Any, has_prior: bool) -> CallPlan:
         """The plan of a call on channels of this shape."""
         m, n = h_shape[-2:]
         can_demap_later = self._linear and not has_prior
-        return plan.make(self._method(n, m), n, self._output, self._demapping, can_demap_later)
+        return self._plan(n, m).for_output(self._output, n, self._demapping, can_demap_later)
 
-    def _run(self, plan: Plan, given: Inputs, reported: bool, raises: bool = True) -> list[Tensor]:
+    def _run(
+        self, plan: CallPlan, given: Inputs, reported: bool, raises: bool = True
+    ) -> list[Tensor]:
         """The plan's result and its report, by whichever path can run."""
         reference = functools.partial(self._portable, plan)
-        if plan.straight:
+        if plan.fixed_control_flow:
             reference = functools.partial(self._hope.run_with_deferred_checks, reference)
         return dispatch.run(plan.job, reference, given, reported, raises)
 
@@ -340,7 +356,7 @@ class DetectorBase(settings.Assignable):
             reports.warn_of_precision(type(self).__name__, self.precision)
         return states
 
-    def _portable(self, plan: Plan, given: Inputs) -> list[Tensor]:
+    def _portable(self, plan: CallPlan, given: Inputs) -> list[Tensor]:
         """The result and the report that the kernel would give, found on tensors.
 
         The result is the bits' output, the logits of an `Alphabet`, or x_hat and no_eff stacked.
@@ -467,4 +483,4 @@ def output_settings(layer: DetectorBase) -> tuple[str, bool, tuple[int, ...] | N
 def has_kernel(detector: Any, streams: int, antennas: int) -> bool:
     """Whether a detector is one of these layers, and on a CPU runs as a single compiled call."""
     own = isinstance(detector, DetectorBase)
-    return own and detector._plan((antennas, streams), has_prior=False).job is not None
+    return own and detector._call_plan((antennas, streams), has_prior=False).job is not None

@@ -2,10 +2,8 @@
 
 from typing import Any
 
-import keras
 from sionna.phy.mapping import Constellation
 
-from ..backend.registry import PACKAGE
 from ..kernels.job import Job
 from ..soft.equalize import SoftOutput
 from ..solvers.iterative import Iterative
@@ -14,12 +12,9 @@ from ..utils import checks
 from ..utils.checks import Precision
 from .calls import jobs
 from .interface.arguments import BitsPerSymbol, ConstellationType, DemappingMethod, Output
-from .interface.docstrings import completed
 from .linear import IterativeDetector
 
 
-@keras.saving.register_keras_serializable(PACKAGE)
-@completed
 class JacobiSORDetector(IterativeDetector):
     """Linear MMSE detection by over-relaxed sweeps from a Jacobi start, with no decomposition.
 
@@ -77,17 +72,15 @@ class JacobiSORDetector(IterativeDetector):
         )  # fmt: skip
         self.omega = None if omega is None else checks.between("omega", omega, 0, 2)
         self.symmetric = checks.flag("symmetric", symmetric)
-        self._describe()
 
     def _iteration(self) -> JacobiSOR:
         return JacobiSOR(self.omega, self.symmetric)
 
-    def _kernel(self) -> str | None:
-        return None if self.num_iter is None and self.symmetric else "sor"
-
-    def _job(self, kernel: str, solver: Iterative, streams: int, antennas: int) -> Job:
+    def _job(self, solver: Iterative, streams: int, antennas: int) -> Job | None:
+        if solver.settles and self.symmetric:
+            return None
         return jobs.linear(
-            kernel,
+            "sor",
             solver.regularisation,
             precondition=True,
             settles=solver.settles,
@@ -95,6 +88,3 @@ class JacobiSORDetector(IterativeDetector):
             omega=self.omega or relaxation_for(streams, antennas),
             symmetric=self.symmetric,
         )
-
-    def _options(self) -> dict[str, Any]:
-        return {**super()._options(), "omega": self.omega, "symmetric": self.symmetric}

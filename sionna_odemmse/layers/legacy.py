@@ -21,7 +21,7 @@ def as_in_version_0_2() -> Iterator[None]:
         is_version_0_2.reset(token)
 
 
-def knows_kernel(kernel: str | None, settles: bool) -> bool:
+def knows_kernel(kernel: str, settles: bool) -> bool:
     """Whether the running version has this kernel of a linear layer. 0.2 had none for steps."""
     stepwise = kernel == "flow_stepped" or not settles
-    return kernel is not None and not (stepwise and is_version_0_2.get())
+    return not (stepwise and is_version_0_2.get())

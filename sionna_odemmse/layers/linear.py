@@ -1,6 +1,5 @@
 """The bases of the four detectors whose estimate is linear in y."""
 
-import functools
 from typing import Any
 
 from ..backend import ops
@@ -16,7 +15,7 @@ from ..solvers.problem import LinearSolver, Regularisation, for_vectors
 from ..utils import checks
 from . import legacy
 from .base import DetectorBase
-from .calls.plan import Method, Plan, fits_kernel
+from .calls.plan import CallPlan, fits_kernel
 from .interface.arguments import option
 from .interface.docstrings import completed
 
@@ -29,7 +28,7 @@ def detection(result: equalize.Result) -> Detection:
 
 
 class LinearBase(DetectorBase):
-    """The base of the linear detectors. A subclass provides `_solver`, `_kernel` and `_job`."""
+    """The base of the linear detectors. A subclass provides `_solver`, and perhaps `_job`."""
 
     eta: float | None = None
 
@@ -49,28 +48,29 @@ class LinearBase(DetectorBase):
         """The method on tensors, as it finds the raw estimate."""
         raise NotImplementedError
 
-    def _kernel(self) -> str | None:
-        """The file in `kernels/detectors` that has the method, if one does."""
-        raise NotImplementedError
+    def _filter_solver(self) -> LinearSolver:
+        """The method on tensors, as it finds the whole filter for the exact soft output."""
+        return self._solver()
 
-    def _job(self, kernel: str, solver: Any, streams: int, antennas: int) -> Job:
-        """The solver's settings as a job for that kernel."""
-        raise NotImplementedError
+    def _job(self, solver: Any, streams: int, antennas: int) -> Job | None:
+        """The `_filter_solver` as a job for the kernel, if that has the method."""
+        return None
 
-    def _method(self, streams: int, antennas: int) -> Method:
-        solver, kernel = self._solver(), self._kernel()
-        # The kernel's soft output is exact, and no result may depend on the path that computed it.
-        has_kernel = fits_kernel(streams) and legacy.knows_kernel(kernel, solver.settles)
-        asked = "exact" if self._needs_exact else self.soft_output
-        soft_output = equalize.choose(asked, solver, streams, exact_is_cheap=has_kernel)
-        if kernel is None or soft_output == "fast":
-            return Method(solver, None, soft_output)
-        make_job = functools.partial(self._job, kernel, solver, streams, antennas)
-        return Method(solver, make_job, straight=self._is_straight())
-
-    def _is_straight(self) -> bool:
+    @property
+    def _has_fixed_control_flow(self) -> bool:
         """Whether no loop and no index of the solver depends on the data."""
-        raise NotImplementedError
+        return False
+
+    def _plan(self, streams: int, antennas: int) -> CallPlan:
+        solver, for_filter = self._solver(), self._filter_solver()
+        job = self._job(for_filter, streams, antennas)
+        # The kernel's soft output is exact, and no result may depend on the path that computed it.
+        known = job is not None and legacy.knows_kernel(job.detector, solver.settles)
+        asked = "exact" if self._needs_exact else self.soft_output
+        soft_output = equalize.choose(asked, solver, streams, known and fits_kernel(streams))
+        if job is None or soft_output != "exact":
+            return CallPlan(solver, soft_output=soft_output)
+        return CallPlan(for_filter, job, fixed_control_flow=self._has_fixed_control_flow)
 
     def _judge(self, system: System) -> tuple[System, Verdict]:
         solver = self._solver()
@@ -79,7 +79,7 @@ class LinearBase(DetectorBase):
         verdict = judge(system, solver.regularisation.at(system))
         return system.with_fields(least_eta=verdict.least_eta if solver.settles else None), verdict
 
-    def _detect(self, system: System, plan: Plan) -> Detection:
+    def _detect(self, system: System, plan: CallPlan) -> Detection:
         return detection(equalize.equalize(system, plan.solver, plan.soft_output))
 
     def _estimate(self, system: System) -> tuple[Tensor, Tensor]:
@@ -88,9 +88,6 @@ class LinearBase(DetectorBase):
         if ops.is_eager() and ops.any(solution.stable & ~solution.converged):
             self._warn_of_limit()
         return solution.x, solution.stable
-
-    def _options(self) -> dict[str, Any]:
-        return {"eta": self.eta, "soft_output": self.soft_output}
 
 
 class IterativeDetector(LinearBase):
@@ -111,7 +108,8 @@ class IterativeDetector(LinearBase):
         eta = Regularisation(self.eta)
         return Iterative(self._iteration(), eta, self.precondition, self.num_iter, self.max_iter)
 
-    def _is_straight(self) -> bool:
+    @property
+    def _has_fixed_control_flow(self) -> bool:
         return self.num_iter is not None
 
     def _iteration_limit(self) -> int | None:
@@ -148,6 +146,3 @@ class IterativeDetector(LinearBase):
             return solver.trajectory(for_vectors(solver.matrix(system), system.matched))
 
         return self._states(find, y, h, s, no, prior)
-
-    def _options(self) -> dict[str, Any]:
-        return {**super()._options(), "num_iter": self.num_iter, "max_iter": self.max_iter}

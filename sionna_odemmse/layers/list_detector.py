@@ -3,12 +3,10 @@
 import functools
 from typing import Any, Literal
 
-import keras
 from sionna.phy.mapping import Constellation
 
 from ..backend import ops
 from ..backend.ops import Tensor
-from ..backend.registry import PACKAGE
 from ..core.alphabet import join
 from ..core.system import Detection, System, negligible
 from ..kernels.job import Job
@@ -17,7 +15,7 @@ from ..utils.checks import Precision
 from .base import DetectorBase
 from .calls.blocks import in_blocks
 from .calls.dispatch import Inputs
-from .calls.plan import Method, Plan
+from .calls.plan import CallPlan
 from .interface.arguments import BitsPerSymbol, ConstellationType, DemappingMethod
 from .interface.docstrings import completed
 
@@ -28,8 +26,6 @@ _MAX_KERNEL_STREAMS = 64
 _BLOCK_ENTRIES = 2**21
 
 
-@keras.saving.register_keras_serializable(PACKAGE)
-@completed
 class ListDetector(DetectorBase):
     """A short list search, with nearly the error rates of maximum likelihood for a few streams.
 
@@ -74,18 +70,17 @@ class ListDetector(DetectorBase):
             output, demapping_method, constellation_type, num_bits_per_symbol, constellation,
             hard_out, precision, device, **kwargs,
         )  # fmt: skip
-        self._describe()
 
-    def _method(self, streams: int, antennas: int) -> Method:
-        job = functools.partial(Job.of, "list_search", **list_search.ListSearch.constants)
-        return Method(list_search.logits, job if streams <= _MAX_KERNEL_STREAMS else None)
+    def _plan(self, streams: int, antennas: int) -> CallPlan:
+        job = Job.of("list_search", **list_search.ListSearch.constants)
+        return CallPlan(list_search.logits, job if streams <= _MAX_KERNEL_STREAMS else None)
 
-    def _portable(self, plan: Plan, given: Inputs) -> list[Tensor]:
+    def _portable(self, plan: CallPlan, given: Inputs) -> list[Tensor]:
         n = given["h"].shape[-1]
         limit = max(_BLOCK_ENTRIES // (n * (n + self._demapping.num_points)), 1)
         return in_blocks(functools.partial(super()._portable, plan), given, limit)
 
-    def _detect(self, system: System, plan: Plan) -> Detection:
+    def _detect(self, system: System, plan: CallPlan) -> Detection:
         alphabet = system.alphabet
         assert alphabet is not None
         logits = plan.solver(system, alphabet)
@@ -98,7 +93,7 @@ class ListDetector(DetectorBase):
         return Detection(mean, no_eff, mean, once, once > 0, system.all_true, logits)
 
     def _estimate(self, system: System) -> tuple[Tensor, Tensor]:
-        plan = self._plan(system.channel.shape, system.prior is not None)
+        plan = self._plan(system.streams, system.antennas)
         return self._detect(system, plan).estimate, system.all_true
 
     @ops.entry_point
@@ -131,6 +126,3 @@ class ListDetector(DetectorBase):
             return ops.stack([start, end]), stable
 
         return self._states(find, y, h, s, no, prior)
-
-    def _options(self) -> dict[str, Any]:
-        return {}

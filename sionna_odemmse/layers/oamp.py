@@ -10,7 +10,6 @@ from sionna.phy.mapping import Constellation
 
 from ..backend import ops
 from ..backend.ops import Tensor
-from ..backend.registry import PACKAGE
 from ..core.alphabet import Alphabet, join
 from ..core.system import Detection, System
 from ..kernels.job import Job
@@ -22,7 +21,7 @@ from ..utils import checks
 from ..utils.checks import Precision
 from . import legacy
 from .base import DetectorBase
-from .calls.plan import Method, Plan
+from .calls.plan import CallPlan
 from .interface.arguments import BitsPerSymbol, ConstellationType, DemappingMethod, Output
 from .interface.docstrings import completed
 
@@ -30,8 +29,6 @@ _VARIANTS = {"oamp": OAMP, "ep": EP}
 _DIFFERENTIABLE = ("gram", "power", "matched", "noise", "channel", "received")
 
 
-@keras.saving.register_keras_serializable(PACKAGE)
-@completed
 class OAMPDetector(DetectorBase):
     """Orthogonal approximate message passing: nonlinear, and far better than LMMSE at high load.
 
@@ -96,17 +93,16 @@ class OAMPDetector(DetectorBase):
             self.theta = self.add_weight((self.num_iter,), "ones", name="theta")
             self.phi = self.add_weight((self.num_iter,), "ones", name="phi")
             self.xi = self.add_weight((self.num_iter,), "zeros", name="xi")
-        self._describe()
 
-    def _method(self, streams: int, antennas: int) -> Method:
+    def _plan(self, streams: int, antennas: int) -> CallPlan:
         job = functools.partial(Job.of, steps=self.num_iter)
         if not self.learnable:
             constants = _VARIANTS[self.variant].constants
-            return Method(self._result, lambda: job(self.variant, **constants), straight=True)
+            return CallPlan(self._result, job(self.variant, **constants), fixed_control_flow=True)
         extrinsic = not legacy.is_version_0_2.get()
         solver = self._extrinsic_result if extrinsic else self._result
-        make_job = functools.partial(job, "oamp_net2", extrinsic=extrinsic, **OAMPNet2.constants)
-        return Method(solver, make_job, straight=True)
+        net = job("oamp_net2", extrinsic=extrinsic, **OAMPNet2.constants)
+        return CallPlan(solver, net, fixed_control_flow=True)
 
     def _iterate(self, system: System, read: Callable[[Any, int], list[Tensor]]) -> list[Tensor]:
         """The result of `read(method, steps)`, with the steps that remain after `method.start`."""
@@ -139,7 +135,7 @@ class OAMPDetector(DetectorBase):
         copies = without_own_priors(system)
         return own_streams(self._result(copies), system)
 
-    def _detect(self, system: System, plan: Plan) -> Detection:
+    def _detect(self, system: System, plan: CallPlan) -> Detection:
         x_hat, no_eff, estimate, logits, change = plan.solver(system)
         iterations = ops.fill(ops.dims(system.valid), self.num_iter)
         return Detection(x_hat, no_eff, estimate, iterations, change < 1, system.all_true, logits)
@@ -186,6 +182,3 @@ class OAMPDetector(DetectorBase):
             return states, system.all_true
 
         return self._states(find, y, h, s, no, prior)
-
-    def _options(self) -> dict[str, Any]:
-        return {"num_iter": self.num_iter, "variant": self.variant, "learnable": self.learnable}

@@ -27,7 +27,7 @@ from ..utils import checks
 from ..utils.checks import MAX_STEPS, Init, Precision
 from .calls import jobs
 from .calls.dispatch import Inputs
-from .calls.plan import Plan
+from .calls.plan import CallPlan
 from .interface.arguments import (
     BitsPerSymbol,
     ConstellationType,
@@ -132,19 +132,14 @@ class _FlowDetector(LinearBase):
             return ExactFlow(flow)
         return SteppedFlow(flow, self.solver, self.step_size, self._most_steps)
 
-    def _kernel(self) -> str | None:
-        if self._saturates or not circuits.effective(self.circuit).read_back:
-            return None
-        if isinstance(circuits.effective(self.circuit), OpticalCircuit):
-            return "optics"
-        exact = "cholesky" if self.t is None else "flow_exact"
-        return exact if self.solver == "exact" else "flow_stepped"
-
-    def _job(self, kernel: str, solver: Any, streams: int, antennas: int) -> Job:
+    def _job(self, solver: ExactFlow | SteppedFlow, streams: int, antennas: int) -> Job | None:
         circuit, epsilon = circuits.effective(self.circuit), float(np.finfo(self.dtype).eps)
-        return jobs.flow(kernel, solver, circuit, self.analog_noise, epsilon)
+        if self._saturates or not circuit.read_back:
+            return None
+        return jobs.flow(solver, circuit, self.analog_noise, epsilon)
 
-    def _is_straight(self) -> bool:
+    @property
+    def _has_fixed_control_flow(self) -> bool:
         return self.solver == "exact" and circuits.is_ideal(self.circuit)
 
     def _iteration_limit(self) -> int | None:
@@ -180,7 +175,7 @@ class _FlowDetector(LinearBase):
         setup = circuits.effective(self.circuit), solver, self.analog_noise, settles
         return readout.hardware(system, readout.Setup(*setup, self._most_steps))
 
-    def _detect(self, system: System, plan: Plan) -> Detection:
+    def _detect(self, system: System, plan: CallPlan) -> Detection:
         if not circuits.is_ideal(self.circuit):
             return self._hardware(system, plan.solver, self.t is None).read()
         result = equalize(system, plan.solver, plan.soft_output)
@@ -264,11 +259,9 @@ class _FlowDetector(LinearBase):
         return array
 
     def _options(self) -> dict[str, Any]:
-        names = ("t", "solver", "step_size", "max_iter", "init", "analog_noise")
-        own = {name: getattr(self, name) for name in names}
-        own["step_size"] = None if self.solver == "exact" else self.step_size
+        step_size = None if self.solver == "exact" else self.step_size
         circuit = None if self.circuit is None else circuits.to_settings(self.circuit)
-        return {**super()._options(), **own, "circuit": circuit}
+        return super()._options() | {"step_size": step_size, "circuit": circuit}
 
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> Self:
@@ -278,8 +271,6 @@ class _FlowDetector(LinearBase):
         )
 
 
-@keras.saving.register_keras_serializable(PACKAGE)
-@completed
 class ODEMMSEDetector(_FlowDetector):
     """The state of the gradient flow dx/dt = Hᴴy − (HᴴH + ηI)·x, as an analog circuit has it.
 
@@ -334,11 +325,8 @@ class ODEMMSEDetector(_FlowDetector):
             max_iter=max_iter, init=init, analog_noise=analog_noise, soft_output=soft_output,
             circuit=circuit, **kwargs,
         )  # fmt: skip
-        self._describe()
 
 
-@keras.saving.register_keras_serializable(PACKAGE)
-@completed
 class TODEMMSEDetector(_FlowDetector):
     """ODE-MMSE with a regularisation η(t) that starts large, and so settles sooner.
 
@@ -397,12 +385,9 @@ class TODEMMSEDetector(_FlowDetector):
             circuit=circuit, **kwargs,
         )  # fmt: skip
         self.schedule = schedules.checked(schedule)
-        self._describe()
 
     def _options(self) -> dict[str, Any]:
-        options = super()._options()
-        del options["eta"]
-        return {**options, "schedule": keras.saving.serialize_keras_object(self.schedule)}
+        return super()._options() | {"schedule": keras.saving.serialize_keras_object(self.schedule)}
 
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> Self:

@@ -2,10 +2,8 @@
 
 from typing import Any, Literal
 
-import keras
 from sionna.phy.mapping import Constellation
 
-from ..backend.registry import PACKAGE
 from ..kernels.job import Job
 from ..soft.equalize import SoftOutput
 from ..solvers.doubling import Doubling
@@ -14,7 +12,6 @@ from ..solvers.rkcd import RKCD
 from ..utils import checks
 from ..utils.checks import Init, Precision
 from .calls import jobs
-from .calls.plan import Method
 from .interface.arguments import (
     BitsPerSymbol,
     ConstellationType,
@@ -22,15 +19,12 @@ from .interface.arguments import (
     Output,
     option,
 )
-from .interface.docstrings import completed
 from .linear import IterativeDetector
 
 # With a `max_iter` below this, the layer takes single steps instead of doubling them.
 _MIN_DOUBLING_LIMIT = 1000
 
 
-@keras.saving.register_keras_serializable(PACKAGE)
-@completed
 class RKCDDetector(IterativeDetector):
     """Linear MMSE detection by Chebyshev steps, which need only matrix products.
 
@@ -122,7 +116,6 @@ class RKCDDetector(IterativeDetector):
             self.momentum_weights = self.add_weight(
                 (self.num_iter,), "ones", name="momentum_weights"
             )
-        self._describe()
 
     @property
     def _adapts(self) -> bool:
@@ -144,25 +137,25 @@ class RKCDDetector(IterativeDetector):
             learned=tuple(self._learned),
         )
 
-    def _kernel(self) -> str | None:
+    def _filter_solver(self) -> Doubling | Iterative:
+        solver = self._solver()
         plain = self.precondition and self.init == "zeros" and self.damping == RKCD.damping
         if plain and self._adapts and self.max_iter >= _MIN_DOUBLING_LIMIT:
-            return "doubling"  # since no argument asks for the paper's single steps
-        return None if self.num_iter is None else "rkcd"
+            # No argument asks for the paper's single steps.
+            return Doubling(solver.regularisation, self.max_iter)
+        return solver
 
-    def _method(self, streams: int, antennas: int) -> Method:
-        method = super()._method(streams, antennas)
-        if method.soft_output == "exact" and self._kernel() == "doubling":
-            return method._replace(solver=Doubling(method.solver.regularisation, self.max_iter))
-        return method
-
-    def _job(self, kernel: str, solver: Iterative, streams: int, antennas: int) -> Job:
+    def _job(self, solver: Doubling | Iterative, streams: int, antennas: int) -> Job | None:
         eta = solver.regularisation
-        if kernel == "doubling":
-            return jobs.linear(kernel, eta, precondition=True, settles=True, max_iter=self.max_iter)
+        if isinstance(solver, Doubling):
+            return jobs.linear(
+                "doubling", eta, precondition=True, settles=True, max_iter=self.max_iter
+            )
+        if solver.settles:
+            return None
         low, high = (0.0, 0.0) if isinstance(self.bounds, str) else self.bounds
         return jobs.linear(
-            kernel,
+            "rkcd",
             eta,
             precondition=self.precondition,
             steps=self.num_iter,
@@ -174,8 +167,3 @@ class RKCDDetector(IterativeDetector):
             high=high,
             from_matched_filter=self.init == "matched_filter",
         )
-
-    def _options(self) -> dict[str, Any]:
-        names = ("damping", "num_stages", "step_size", "bounds", "init", "precondition")
-        own = {name: getattr(self, name) for name in (*names, "learnable")}
-        return {**super()._options(), **own}

@@ -25,13 +25,15 @@ def linear(kernel: str, eta: Regularisation, **settings: Any) -> Job:
 
 
 def flow(
-    kernel: str,
-    solver: ExactFlow | SteppedFlow,
-    circuit: AnyCircuit,
-    analog_noise: float,
-    epsilon: float,
+    solver: ExactFlow | SteppedFlow, circuit: AnyCircuit, analog_noise: float, epsilon: float
 ) -> Job:
     """The job of ODE-MMSE or tODE-MMSE, in a layer with this machine epsilon."""
+    if isinstance(circuit, OpticalCircuit):
+        kernel = "optics"
+    elif isinstance(solver, SteppedFlow):
+        kernel = "flow_stepped"
+    else:
+        kernel = "cholesky" if solver.settles else "flow_exact"
     make = _remembered if is_frozen(solver.flow.schedule) else _settings
     return linear(kernel, solver.regularisation, **make(solver, circuit, analog_noise, epsilon))
 

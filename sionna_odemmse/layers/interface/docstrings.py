@@ -1,6 +1,7 @@
 """The parts of the public docstrings that the layers share, so that each one's help is whole."""
 
 import inspect
+import re
 from typing import TypeVar
 
 T = TypeVar("T")
@@ -89,5 +90,8 @@ x_hat, no_eff : [..., n], complex and real
 
 def completed(item: T) -> T:
     """A decorator that fills the shared parts into a docstring's braces."""
-    item.__doc__ = item.__doc__ and inspect.cleandoc(item.__doc__).format(**_PARTS)
+    text = item.__doc__
+    item.__doc__ = text and re.sub(
+        r"(?m)^{(\w+)}$", lambda x: _PARTS.get(x[1], x[0]), inspect.cleandoc(text)
+    )
     return item

@@ -3,8 +3,9 @@
 The constructor itself does both: it makes a twin with the new value, from which the layer takes it.
 """
 
+import functools
 import inspect
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -20,16 +21,27 @@ _DEMAPPING_STATE = (
     *("_demapping_method", "_constellation_type", "_stream_bits", "_hard_out"),
     *("_constellation", "_demapping"),
 )
+_GATHERING = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
 
 
-def _public_class(layer: Any) -> type:
+def _is_ours(kind: type) -> bool:
+    return kind.__module__.startswith("sionna_odemmse.")
+
+
+def public_class(layer: Any) -> type:
     """The class of this package that a layer has, or that its class derives from."""
-    return next(x for x in type(layer).__mro__ if x.__module__.startswith("sionna_odemmse."))
+    return next(filter(_is_ours, type(layer).__mro__))
 
 
 def names(kind: type) -> tuple[str, ...]:
-    """The arguments of a layer's constructor."""
-    return tuple(inspect.signature(kind.__init__).parameters)[1:-1]  # type: ignore[misc]
+    """The arguments of a layer's constructor, with those that it passes on to a public base."""
+    found: list[str] = []
+    for owner in kind.__mro__:
+        parameters = inspect.signature(owner.__init__).parameters  # type: ignore[misc]
+        found.extend(k for k, x in parameters.items() if x.kind not in _GATHERING)
+        if "output" in parameters and _is_ours(owner):
+            break
+    return tuple(dict.fromkeys(found))[1:]
 
 
 class Assignable(ops.Layer):
@@ -37,18 +49,33 @@ class Assignable(ops.Layer):
 
     _guarded: frozenset[str] = frozenset()  # those attributes, once the constructor has ended
 
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        """Make the constructor of the layer's public class end with `_describe`."""
+        super().__init_subclass__(**kwargs)
+        construct = cls.__init__
+
+        @functools.wraps(construct)
+        def described(self: Self, *args: Any, **kwargs: Any) -> None:
+            construct(self, *args, **kwargs)
+            if public_class(self) is cls:
+                self._describe()
+
+        if _is_ours(cls):
+            vars(described)["__signature__"] = inspect.signature(construct)  # which Keras reads
+            cls.__init__ = described  # type: ignore[method-assign, assignment]
+
     def _shared_arguments(self) -> dict[str, Any]:
         """The values of the arguments that all layers take, in the order of a config."""
         raise NotImplementedError
 
     def _describe(self) -> None:
-        kind = _public_class(self)
+        kind = public_class(self)
         self._guarded = frozenset([*names(kind), *(x for x in _INHERITED if hasattr(kind, x))])
         super()._describe()
 
     def _twin(self, name: str, value: Any, **others: Any) -> Any:
         """A new layer with one setting changed, or `others` too. It raises any error of theirs."""
-        kind = _public_class(self)
+        kind = public_class(self)
         now = self._shared_arguments()
         now["device"] = self._placement().get("device")
         now.update((x, getattr(self, x)) for x in names(kind) if x not in now)

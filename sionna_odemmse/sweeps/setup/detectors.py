@@ -1,24 +1,16 @@
 """The detectors of a sweep, written as text: "rkcd" or "rkcd:num_iter=8,damping=10"."""
 
 import ast
-import importlib
 from typing import Any
 
+from ...backend import registry
 from ...circuit import Circuit, OpticalCircuit
 from ...links import synonyms
 from ...schedules import ExponentialSchedule, InverseSchedule
 from ...utils import checks
 
-LAYERS = {
-    "ode": "ODEMMSEDetector",
-    "tode": "TODEMMSEDetector",
-    "rkcd": "RKCDDetector",
-    "sor": "JacobiSORDetector",
-    "oamp": "OAMPDetector",
-    "list": "ListDetector",
-}
 # Sionna's own, with the options that a sweep passes on.
-BASELINES = {
+SIONNAS = {
     "lmmse": (),
     "zf": (),
     "mf": (),
@@ -72,7 +64,7 @@ def candidates(text: str, streams: int, bits: int) -> int:
 def check_fit(text: str, streams: int, antennas: int, bits: int | tuple[int, ...]) -> None:
     """Refuse at once what one of Sionna's detectors cannot do."""
     if isinstance(bits, tuple):
-        if name_of(text) in BASELINES.keys() - set(_LINEAR):
+        if name_of(text) in SIONNAS.keys() - set(_LINEAR):
             raise ValueError(
                 f"`detectors`: Sionna's {text!r} takes one `modulation` for all streams. Take "
                 'lmmse, "oamp:variant=ep" or list.'
@@ -94,7 +86,7 @@ def check_fit(text: str, streams: int, antennas: int, bits: int | tuple[int, ...
 def parse(text: str) -> tuple[str, dict[str, Any]]:
     """Split a detector's text into its name and its keyword arguments."""
     arguments = text.partition(":")[2].strip()
-    name = checks.choice("detectors", name_of(text), [*LAYERS, *BASELINES])
+    name = checks.choice("detectors", name_of(text), [*registry.LAYERS, *SIONNAS])
     try:
         positional, options = _arguments(ast.parse(f"f({arguments})", mode="eval").body)
         if positional:
@@ -105,7 +97,7 @@ def parse(text: str) -> tuple[str, dict[str, Any]]:
             "rkcd:num_iter=8,damping=10."
         ) from error
     for key in options:
-        if key in _SET_BY_SWEEP or (name in BASELINES and key not in BASELINES[name]):
+        if key in _SET_BY_SWEEP or (name in SIONNAS and key not in SIONNAS[name]):
             remedy = synonyms.hint(key, ("modulation", "precision")) * (key in _SET_BY_SWEEP)
             raise ValueError(
                 f"`detectors`: a sweep cannot set `{key}` in {text!r}. Leave it out.{remedy}"
@@ -146,7 +138,7 @@ def build(text: str, output: str, kind: str, bits: Any, precision: str, streams:
     from sionna.phy import mimo
 
     name, options = parse(text)
-    output = "symbol" if output == "decisions" and name in BASELINES else output
+    output = "symbol" if output == "decisions" and name in SIONNAS else output
     shared = {"num_bits_per_symbol": bits, "precision": precision}
     try:
         if name in _LINEAR and isinstance(bits, tuple):  # the link demaps each stream
@@ -170,7 +162,7 @@ def build(text: str, output: str, kind: str, bits: Any, precision: str, streams:
                 raise ValueError("Sionna's EP detector takes only QAM.")
             checks.integer("l", options.get("l", 1))
             return mimo.EPDetector(output, **shared, **options)
-        layer = getattr(importlib.import_module("sionna_odemmse"), LAYERS[name])
+        layer = registry.layer(name)
         if output == "decisions":  # max-log bits spell the likeliest symbol, and are far fewer
             output, options = "bit", {**options, "demapping_method": "maxlog"}
         return layer(output, constellation_type=kind, **shared, **options)

@@ -9,6 +9,7 @@ from typing import Any, Literal, get_args
 
 import numpy as np
 
+from ...backend import registry
 from ...links import coding, models, releases
 from ...utils import checks
 from ...utils.arrays import as_array
@@ -36,8 +37,8 @@ class Settings:
 
     detectors: Any = option(
         ("lmmse", "ode", "tode", "rkcd", "sor", "oamp"), str, "[LABEL=]NAME[:SETTINGS]",
-        f"any of {', '.join(detectors.LAYERS)}, with a layer's arguments as in "
-        f"rkcd:num_iter=8,damping=10; Sionna's {', '.join(detectors.BASELINES)}; or a .keras file",
+        f"any of {', '.join(registry.LAYERS)}, with a layer's arguments as in "
+        f"rkcd:num_iter=8,damping=10; Sionna's {', '.join(detectors.SIONNAS)}; or a .keras file",
         many=True,
     )  # fmt: skip
     num_streams: Any = option(
