@@ -1,11 +1,14 @@
 """The choice of the default cases."""
 
-import ast
 import itertools
-from fnmatch import fnmatch
+import re
+import subprocess
+import sys
 from pathlib import Path
 
-from .selection import ENOUGH, STAND_INS, covering
+import pytest
+
+from .selection import covering
 
 TESTS = Path(__file__).parent
 
@@ -17,13 +20,26 @@ def test_a_product_shrinks_to_its_longest_axis_and_keeps_every_value():
     assert covering({"without parameters": set()}) == ["without parameters"]
 
 
-def test_every_row_of_the_tables_names_a_test_and_its_parameters():
-    arguments = {
-        f"{file.relative_to(TESTS).as_posix()}::{node.name}": {x.arg for x in node.args.args}
-        for file in TESTS.rglob("test_*.py")
-        for node in ast.parse(file.read_text("utf-8")).body
-        if isinstance(node, ast.FunctionDef)
-    }
-    for pattern, values in ENOUGH.items():
-        assert any(fnmatch(x, pattern) and set(values) <= arguments[x] for x in arguments), pattern
-    assert {*STAND_INS, *STAND_INS.values()} <= {x.split("::")[1] for x in arguments}
+def test_every_stand_in_is_a_test():
+    text = "".join(file.read_text("utf-8") for file in TESTS.rglob("test_*.py"))
+    named = re.findall(r'stood_in_by\(\s*"(\w+)"', text)
+    assert len(named) > 10
+    assert set(named) <= set(re.findall(r"^def (\w+)", text, re.M))
+
+
+@pytest.mark.parametrize(
+    ("mark", "printed"),
+    [
+        ('name=["b"]', "1/2 tests collected"),
+        ('name=["b", "c"]', "test_it has no case with name='c'"),
+        ('nmae=["b"]', "test_it has no case with nmae='b'"),
+    ],
+)
+def test_a_misspelt_mark_is_refused(mark, printed, tmp_path):
+    (tmp_path / "test_marked.py").write_text(
+        f"import pytest\n@pytest.mark.enough({mark})\n"
+        "@pytest.mark.parametrize('name', 'ab')\ndef test_it(name): pass"
+    )
+    options = ["-p", "tests.conftest", "-c", TESTS.parent / "pyproject.toml", "--collect-only"]
+    command = [sys.executable, "-m", "pytest", *options, tmp_path]
+    assert printed in subprocess.run(command, capture_output=True, text=True).stdout

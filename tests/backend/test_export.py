@@ -30,6 +30,7 @@ def module_of(layer):
     return module
 
 
+@pytest.mark.stood_in_by("test_inside_maps_and_loops")
 def test_a_traced_function_is_later_called_under_xla(launches):
     layer = make("ode", "bit")
     detect = module_of(layer).detect
@@ -47,6 +48,7 @@ np.save("found.npy", found)
 """
 
 
+@pytest.mark.enough(process=["this"])
 @pytest.mark.parametrize(
     ("process", "gradients"),
     [("this", False), ("without the package", False), ("without the package", True)],
@@ -90,12 +92,14 @@ MAPS = {
 }
 
 
+@pytest.mark.enough(apply=["dataset"])
 @pytest.mark.parametrize("apply", MAPS)
 def test_inside_maps_and_loops(apply):
     layer = make("ode", "bit")
     assert_same(MAPS[apply](layer), layer)
 
 
+@pytest.mark.enough(kind=["forward", "second"])
 @pytest.mark.parametrize("kind", ["forward", "second", "jacobian"])
 def test_other_kinds_of_derivative_are_those_of_the_portable_path(kind):
     layer, no = make("ode", "bit", precision="double"), tf.constant(0.3, tf.float64)
@@ -115,6 +119,7 @@ def test_other_kinds_of_derivative_are_those_of_the_portable_path(kind):
     np.testing.assert_allclose(derivative(), expected, 1e-8)
 
 
+@pytest.mark.stood_in_by("test_a_dynamic_batch_has_the_same_draws")
 def test_a_noisy_circuit_is_saved_with_its_generator(tmp_path):
     layer = make("tode", analog_noise=0.5, t=0.5)
     tf.saved_model.save(module_of(layer), tmp_path)
@@ -126,6 +131,8 @@ def test_a_noisy_circuit_is_saved_with_its_generator(tmp_path):
         assert_close(found, layer(Y, H, S)[0], 1e-4)
 
 
+@pytest.mark.one_precision
+@pytest.mark.both_precisions(name=["rkcd"])
 @pytest.mark.parametrize(
     ("name", "options"),
     [

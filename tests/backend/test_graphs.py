@@ -21,6 +21,7 @@ def operations(layer, y_shape, h_shape):
     return [*definition.node, *inner]
 
 
+@pytest.mark.enough(n=[4])
 @pytest.mark.parametrize("name", ["rkcd", "sor", "ode"])
 @pytest.mark.parametrize(("n", "m"), [(4, 16), (60, 80)])
 def test_only_the_direct_solver_decomposes(name, n, m, monkeypatch):
@@ -30,6 +31,7 @@ def test_only_the_direct_solver_decomposes(name, n, m, monkeypatch):
     assert found == ({"Cholesky"} if name == "ode" else set())
 
 
+@pytest.mark.enough(name=["rkcd", "oamp"], n=[12])
 @pytest.mark.parametrize(
     ("name", "n", "m"), [*((name, 12, 20) for name in LAYERS if name != "tode"), ("rkcd", 40, 50)]
 )
@@ -41,6 +43,7 @@ def test_a_shared_channel_is_never_repeated(name, n, m):
     assert channels * vectors * m <= largest < channels * vectors * n * n
 
 
+@pytest.mark.enough(name=["rkcd"])
 @pytest.mark.parametrize(
     ("name", "few", "many"),
     [(name, {"num_iter": 5}, {"num_iter": 500}) for name in ("rkcd", "sor", "oamp")]

@@ -31,6 +31,7 @@ def drop(monkeypatch):
     return drop
 
 
+@pytest.mark.enough(mode=["graph"])
 @pytest.mark.parametrize("mode", MODES)
 @pytest.mark.parametrize("names", [[CONTEXT], [BRANCH], []], ids=["context", "branch", "all"])
 def test_a_layer_keeps_its_result_and_its_kernel(names, mode, drop, launches):

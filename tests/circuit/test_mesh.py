@@ -91,6 +91,7 @@ def test_the_correction_is_exact_where_the_couplers_allow_the_splitting():
     np.testing.assert_array_equal(error.max((0, 1)) < 1e-12, allowed.all(0))
 
 
+@pytest.mark.enough(n=[16])
 @pytest.mark.parametrize(("n", "count"), [(16, 200), (64, 10)])
 def test_the_published_errors(n, count):
     """Bandyopadhyay, Hamerly and Englund's, which hold for large meshes to a share of about 1/n.

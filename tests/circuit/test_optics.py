@@ -62,6 +62,7 @@ FLOWS = {
 }
 
 
+@pytest.mark.enough(flow=["at t", "schedule", "Euler"], mode=["eager"])
 @pytest.mark.parametrize(
     ("flow", "mode"),
     [
@@ -96,6 +97,7 @@ ON_BOTH_PATHS = {
 }
 
 
+@pytest.mark.enough(case=["settled", "schedule", "own steps", "settling"], precision=["single"])
 @pytest.mark.parametrize("case", ON_BOTH_PATHS)
 @pytest.mark.parametrize("precision", ["single", "double"])
 def test_both_paths_agree(case, precision, launches):
@@ -168,6 +170,7 @@ def test_no_eff_counts_the_hardwares_error(n, m, channel, no, options):
     assert 0.9 < np.nanmean(np.abs(x_hat - data.x) ** 2 / no_eff) < 1.1
 
 
+@pytest.mark.enough(name=["ode"])
 @pytest.mark.parametrize(("name", "t"), [("ode", None), ("tode", [0.05, 0.3])])
 def test_the_theory_is_the_layers_mean(name, t):
     h = np.tile(DATA.h[0], (8000, 1, 1))
@@ -214,6 +217,7 @@ def test_the_designers_answers_are_tight():
         theory.fewest_bits(h, 0.5, of="phase_bits")
 
 
+@pytest.mark.enough(path=["kernel"])
 @pytest.mark.parametrize("options", [{}, pytest.param({"solver": "euler"}, marks=pytest.mark.slow)])
 def test_an_unstable_loop_is_a_result(options, path):
     circuit, data = OpticalCircuit(phase_bits=2), draw(4, 4, 30, 0.01, dtype=complex)
@@ -228,6 +232,7 @@ def test_an_unstable_loop_is_a_result(options, path):
     assert np.abs(late.estimate(*data.inputs))[~stable].max() > 1e6
 
 
+@pytest.mark.enough(n=[5])
 @pytest.mark.parametrize(("n", "m"), [(4, 6), (5, 3)])
 @pytest.mark.parametrize("t", [None, 0.4])
 def test_nearly_flawless_meshes_meet_the_ideal_flow_on_hard_channels(n, m, t, path):
@@ -323,6 +328,7 @@ def test_errors_are_seeded_and_drawn_once_for_each_channel():
     assert min(np.abs(x[0] - x[1]).max(), np.abs(x - estimate(2)).max()) > 1e-3
 
 
+@pytest.mark.enough(flow=["settled"], mode=["eager"])
 @pytest.mark.parametrize(
     ("flow", "mode"),
     [

@@ -75,6 +75,7 @@ def test_an_ideal_circuit_changes_nothing(name, stores, launches):
     assert len(launches) == 2
 
 
+@pytest.mark.enough(mode=["eager"])
 @pytest.mark.parametrize(
     ("stores", "mode"),
     [("gram", "eager"), ("channel", "graph"), ("gram", "xla")],
@@ -103,6 +104,7 @@ def test_rounded_weights_give_the_dense_solution(stores, mode):
         assert_close(estimate("tode", t=0.2, schedule=schedule), expected, 1e-6)
 
 
+@pytest.mark.enough(solver=["exact", "euler"])
 @pytest.mark.parametrize(
     ("solver", "mode", "tolerance"),
     [
@@ -175,6 +177,7 @@ FLAWED = {
 }
 
 
+@pytest.mark.enough(stores=["channel"])
 @each_store
 @pytest.mark.parametrize(
     ("n", "m"), [(4, 16), *(pytest.param(*x, marks=pytest.mark.slow) for x in ((16, 64), (60, 80)))]
@@ -208,6 +211,7 @@ def test_no_eff_counts_the_hardwares_error(stores, n, m, saturation):
             assert low < np.nanmean(np.abs(x_hat - data.x) ** 2 / no_eff) < high, (options, rho)
 
 
+@pytest.mark.enough(name=["ode"])
 @pytest.mark.parametrize(
     ("stores", "name", "t"),
     [
@@ -237,6 +241,7 @@ def test_the_ideal_theory_is_the_papers():
     )
 
 
+@pytest.mark.enough(stores=["gram"])
 @each_store
 def test_the_designers_answers_are_tight(stores):
     data = draw(8, 32, 4000, 0.5)
@@ -260,6 +265,7 @@ def test_saturation_beats_lmmse_tenfold_at_full_load():
     assert data.ser(box(*data.inputs)[0]) <= 0.1 * data.ser(make("ode")(*data.inputs)[0])
 
 
+@pytest.mark.enough(t=[1.0])
 @pytest.mark.parametrize("t", [None, 1.0])
 def test_analog_noise_under_a_distant_limit_is_that_of_the_linear_flow(t):
     data = draw(2, 8, 3000, 0.1, h=np.tile(DATA.h[0, :8, :2], (3000, 1, 1)))
@@ -283,6 +289,7 @@ def test_errors_are_seeded_and_drawn_once_for_each_channel():
     assert min(np.abs(x[0] - x[1]).max(), np.abs(x - estimate(2)).max()) > 1e-3
 
 
+@pytest.mark.enough(options=[{}])
 @pytest.mark.parametrize("options", [{}, {"t": 0.05, "solver": "euler", "step_size": 0.01}])
 def test_gradients_pass_through_saturation(options):
     loss = weighed(double(output="bit", circuit=Circuit(saturation=0.9), **options))
@@ -308,6 +315,7 @@ KINDS = {
 }
 
 
+@pytest.mark.enough(kind=["linear"])
 @pytest.mark.parametrize("kind", KINDS)
 def test_in_a_saved_model_an_ofdm_receiver_and_with_hard_input(kind, tmp_path):
     circuit = KINDS[kind]

@@ -15,6 +15,7 @@ from sionna_odemmse import cli, load_sweep
 PROGRAM = Path(sys.executable).with_name("sionna-odemmse")
 
 
+@pytest.mark.stood_in_by("test_options_reach_the_sweep")
 def test_the_default_sweep_from_any_folder(tmp_path, monkeypatch):
     monkeypatch.delenv("TF_CPP_MIN_LOG_LEVEL")
     command = [PROGRAM, "sweep", "--max-frames", "2000"]
@@ -34,6 +35,7 @@ def test_the_default_sweep_from_any_folder(tmp_path, monkeypatch):
     assert ber[0] > 0.05 > 0.005 > ber[-2]
 
 
+@pytest.mark.enough(words=[["sweep"]])
 @pytest.mark.parametrize("words", [[], ["sweep"], ["reproduce"]])
 def test_help_loads_no_framework(words):
     command = [sys.executable, "-X", "importtime", "-m", "sionna_odemmse", *words, "--help"]

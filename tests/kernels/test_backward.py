@@ -166,6 +166,7 @@ STRAINS = {
 }
 
 
+@pytest.mark.stood_in_by("test_they_are_the_portable_paths")
 @pytest.mark.parametrize("case", ONE_OF_EACH)
 @pytest.mark.parametrize("kind", STRAINS)
 def test_single_precision_loses_at_most_one_digit_more_than_on_the_portable_path(case, kind):
@@ -289,6 +290,7 @@ def test_a_step_of_rkcd_costs_only_a_few_numbers_of_memory(monkeypatch):
     assert largest[2] - largest[0] < 10 * 1010
 
 
+@pytest.mark.stood_in_by("test_they_are_the_portable_paths")
 @pytest.mark.parametrize("case", ["settled", "learned RKCD"])
 @pytest.mark.parametrize("mode", ["graph", "xla"])
 def test_a_graph_of_any_batch_size_has_the_same_gradients(case, mode, ways_back):
@@ -301,6 +303,7 @@ def test_a_graph_of_any_batch_size_has_the_same_gradients(case, mode, ways_back)
     assert_same(*([ops.to_numpy(x) for x in y] for y in (found, gradient(*inputs))), 1e-8)
 
 
+@pytest.mark.enough(case=["settled", "flow"])
 @pytest.mark.parametrize("case", ["settled", "RKCD", "flow"])
 def test_a_second_derivative_is_the_portable_paths_or_is_refused_like_it(case):
     data, loss = draw(2, 4, 2, 0.3, dtype=complex), loss_of(layer_for(case))

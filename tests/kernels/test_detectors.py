@@ -147,6 +147,7 @@ def assert_same_output(found, expected, precision):
     np.testing.assert_allclose(no_eff[used], variance[used], tolerance)
 
 
+@pytest.mark.enough(precision=["double"])
 @pytest.mark.filterwarnings("ignore:invalid value:RuntimeWarning")
 @pytest.mark.parametrize(
     ("case", "precision"),
@@ -197,6 +198,7 @@ def disturbed(layer):
     return layer
 
 
+@pytest.mark.enough(precision=["double"])
 @pytest.mark.parametrize(
     ("case", "precision"),
     [(case, "double") for case in OTHERS]
@@ -206,6 +208,7 @@ def test_both_paths_agree(case, precision, launches):
     assert_both_paths_agree(*OTHERS[case], precision, launches)
 
 
+@pytest.mark.enough(precision=["single"])
 @pytest.mark.parametrize(
     ("case", "precision"),
     [(case, "double") for case in CIRCUITS] + [("analog noise", "single"), ("stores G", "single")],
@@ -247,6 +250,7 @@ def test_a_dynamic_batch_has_the_same_draws():
     np.testing.assert_array_equal(*outputs)
 
 
+@pytest.mark.enough(name=["rkcd"])
 @pytest.mark.parametrize("name", ["rkcd", "oamp"])
 def test_a_graph_reads_the_weights_at_each_call(name, launches):
     layer, inputs = make(name, "bit", num_iter=3, learnable=True), draw(3, 4, 9, 0.3).inputs
@@ -275,6 +279,7 @@ def test_a_schedule_has_settled_after_any_length_of_time(path):
     assert_same_output(late, settled, "single")
 
 
+@pytest.mark.enough(name=["ode", "rkcd"])
 @pytest.mark.parametrize(
     ("name", "options", "message"),
     [

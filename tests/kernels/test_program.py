@@ -25,6 +25,7 @@ from ..table import LINEAR, SOLVERS, assert_close, in_mode, in_modes, make, port
 pytestmark = pytest.mark.filterwarnings("ignore:.*reached max_iter:RuntimeWarning")
 
 
+@pytest.mark.enough(mode=["eager"])
 @pytest.mark.parametrize(("name", "mode"), in_modes(LINEAR, graph=["rkcd"], xla=[]))
 def test_the_defaults_use_it_and_the_switch_turns_it_off(name, mode, launches):
     inputs = draw(3, 5, 7, 0.1).inputs
@@ -48,6 +49,7 @@ def test_a_wrong_switch_is_refused(monkeypatch):
         make("ode")(*draw(2, 2, 1, 0.1).inputs)
 
 
+@pytest.mark.enough(name=["rkcd"])
 @pytest.mark.parametrize("name", SOLVERS)
 @given(
     precision=st.sampled_from(["single", "double"]),

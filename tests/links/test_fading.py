@@ -36,6 +36,7 @@ def test_every_model_has_unit_power(channel):
     assert np.mean(np.abs(h) ** 2) == pytest.approx(1, abs=4.5 / 200**0.5)
 
 
+@pytest.mark.stood_in_by("test_every_model_has_unit_power")
 @pytest.mark.parametrize(
     ("channel", "code"),
     [("rician", {}), ("umi", {}), ("cdl-d", {"coderate": 0.5, "code_length": 100})],

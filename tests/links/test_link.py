@@ -31,6 +31,7 @@ def test_the_ebno_convention(kind, bits, output):
     assert_mean(np.mean(sent != decided, (1, 2)), rayleigh_ber(-1.0, 2))
 
 
+@pytest.mark.stood_in_by("test_a_coded_link_has_a_waterfall")
 @pytest.mark.parametrize("mode", ["graph", "xla"])
 def test_in_sim_ber(mode):
     link, points = MIMOLink(make("rkcd", "bit", 2), 1, 2, 2), [-3.0, 2.0]

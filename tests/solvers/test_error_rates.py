@@ -12,6 +12,7 @@ from ..line import in_mode, traced
 from ..table import SIZES, SOLVERS, make
 
 
+@pytest.mark.enough(n=[4])
 @pytest.mark.parametrize(("n", "m"), SIZES)
 def test_ser_is_within_3_percent_of_lmmse(n, m):
     """Each modulation meets each channel, noise and error rate; the benchmark has a larger grid."""
@@ -48,6 +49,7 @@ def test_rkcd_needs_at_most_35_iterations_at_60_by_80():
     assert mse[20] > 1.02 * least > mse[35:].max()
 
 
+@pytest.mark.enough(name=["rkcd"])
 @pytest.mark.parametrize("name", ["ode", "rkcd"])
 def test_nearly_singular_channels_at_high_snr(name):
     """They cause all errors of 64-QAM at an SER of 1e-3. The reference is in double precision."""

@@ -96,6 +96,7 @@ def test_exact_flow_is_the_matrix_exponential(size):
     assert_close(double("ode", eta=0.7).estimate(*data.inputs), expected[3], 1e-6)
 
 
+@pytest.mark.enough(mode=["eager"])
 @pytest.mark.parametrize("mode", MODES)
 def test_eigenvectors_have_double_precision(mode):
     data = draw(7, 9, 100, NO, dtype=complex)
@@ -129,6 +130,7 @@ def test_order_of_convergence(solver, order, options):
     assert np.polyfit(np.log(steps), np.log(errors), 1)[0] == pytest.approx(order, abs=0.1)
 
 
+@pytest.mark.enough(solver=["rk4"])
 @pytest.mark.parametrize("solver", ["euler", "rk4"])
 def test_steps_survive_the_start_of_the_inverse_schedule(solver):
     data = sample(4, 6)
@@ -140,6 +142,7 @@ def test_steps_survive_the_start_of_the_inverse_schedule(solver):
     assert fine < coarse / 3.5 < 0.01 * np.linalg.norm(exact)
 
 
+@pytest.mark.enough(name=["ode", "rkcd", "sor"])
 @pytest.mark.parametrize("size", SIZES)
 @pytest.mark.parametrize(
     ("name", "options"),
@@ -177,6 +180,7 @@ def test_oamp_net2_is_the_published_recursion(size):
         np.testing.assert_allclose(no_eff[k], tau, 1e-6)
 
 
+@pytest.mark.enough(name=["ode", "rkcd", "sor"])
 @pytest.mark.parametrize(("name", "mode"), in_modes(LAYERS, graph=["tode", "rkcd", "oamp"]))
 def test_trajectory_ends_at_the_estimate(name, mode):
     data = sample(4, 6)

@@ -93,6 +93,7 @@ def test_it_is_the_plain_method(n, m, path):
     assert_close(make("list", "symbol", precision="double")(*data.inputs), expected, 1e-5)
 
 
+@pytest.mark.enough(bits=[2, 3])
 @pytest.mark.parametrize(("kind", "bits"), [("qam", 2), ("qam", 8), ("pam", 1), ("pam", 3)])
 @pytest.mark.parametrize("channel", ["Kronecker", "line of sight"])
 def test_both_paths_agree_in_single_precision(kind, bits, channel, launches):
@@ -106,6 +107,7 @@ def test_both_paths_agree_in_single_precision(kind, bits, channel, launches):
     assert len(launches) == 2
 
 
+@pytest.mark.stood_in_by("test_it_is_the_plain_method")
 @pytest.mark.parametrize("channel", ["Rayleigh", "Kronecker", "line of sight"])
 def test_at_four_streams_it_is_near_maximum_likelihood(channel):
     h = scenario(channel, 3000, 4, 4)
@@ -123,6 +125,7 @@ def test_at_eight_streams_it_keeps_up_with_k_best():
     assert data.llr_ser(make("list", bits=2)(*data.inputs)) < 1.1 * theirs
 
 
+@pytest.mark.enough(bits=[4])
 @pytest.mark.parametrize("channel", ["Kronecker", "line of sight"])
 @pytest.mark.parametrize(("n", "bits"), [(2, 6), (4, 4), (8, 2), (8, 4)])
 def test_its_llrs_are_honest_at_every_snr(channel, n, bits):

@@ -52,6 +52,7 @@ def wait_for_counts(folder, running):
     pytest.fail("The sweep ended before it could be disturbed.")
 
 
+@pytest.mark.stood_in_by("test_after_ctrl_c")
 def test_after_a_kill(unbroken, tmp_path):
     command = [sys.executable, "-m", "sionna_odemmse", *COMMAND.split(), tmp_path]
     with subprocess.Popen(command) as process:
