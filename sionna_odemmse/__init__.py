@@ -12,14 +12,17 @@ from .backend import environment as _environment
 from .backend import registry as _registry
 
 if TYPE_CHECKING:
-    from . import theory
+    from . import baselines, ops, theory
     from .circuit import Circuit, OpticalCircuit
+    from .core.cost import Cost
     from .decoders.ldpc import LDPC5GDecoder
     from .decoders.transport_block import TBDecoder
     from .layers.jacobi_sor import JacobiSORDetector
     from .layers.list_detector import ListDetector
     from .layers.oamp import OAMPDetector
     from .layers.ode import ODEMMSEDetector, TODEMMSEDetector
+    from .layers.own_detector import Detector, WhitenedSystem
+    from .layers.own_solver import SolverDetector
     from .layers.rkcd import RKCDDetector
     from .links.files import load_channels
     from .links.link import MIMOLink
@@ -31,6 +34,8 @@ __version__ = "0.5.0"
 
 __all__ = [
     "Circuit",
+    "Cost",
+    "Detector",
     "ExponentialSchedule",
     "InverseSchedule",
     "JacobiSORDetector",
@@ -42,17 +47,25 @@ __all__ = [
     "OpticalCircuit",
     "RKCDDetector",
     "Schedule",
+    "SolverDetector",
     "SweepResult",
     "TBDecoder",
     "TODEMMSEDetector",
+    "WhitenedSystem",
+    "baselines",
     "load_channels",
     "load_sweep",
+    "ops",
     "sweep",
     "theory",
 ]
 
 _HOMES = {
     **{kind: module for module, kind in _registry.LAYERS.values() if kind in __all__},
+    "Detector": "layers.own_detector",
+    "WhitenedSystem": "layers.own_detector",
+    "SolverDetector": "layers.own_solver",
+    "Cost": "core.cost",
     "Circuit": "circuit",
     "OpticalCircuit": "circuit",
     "Schedule": "schedules",
@@ -69,8 +82,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name == "theory":
-        return importlib.import_module(".theory", __name__)
+    if name in ("baselines", "ops", "theory"):
+        return importlib.import_module(f".{name}", __name__)
     if name in _HOMES:
         return getattr(importlib.import_module(f".{_HOMES[name]}", __name__), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

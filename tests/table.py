@@ -1,4 +1,4 @@
-"""The detectors under test. A new one needs a row in `LAYERS`, and the generic tests cover it."""
+"""The detectors under test. One in the package's table of layers gets the generic tests."""
 
 import functools
 import os
@@ -7,31 +7,45 @@ from unittest import mock
 import numpy as np
 import pytest
 
-from sionna_odemmse import (
-    JacobiSORDetector,
-    ListDetector,
-    OAMPDetector,
-    ODEMMSEDetector,
-    RKCDDetector,
-    TODEMMSEDetector,
-)
+from sionna_odemmse.backend import registry
 from sionna_odemmse.layers.calls.reports import collect_convergence, outcome
 
 from .line import in_mode
 
-LINEAR = {
-    "ode": ODEMMSEDetector,
-    "tode": TODEMMSEDetector,
-    "rkcd": RKCDDetector,
-    "sor": JacobiSORDetector,
+LAYERS = {name: registry.layer(name) for name in registry.LAYERS}
+MAKERS = LAYERS | {x: functools.partial(LAYERS["oamp"], variant=x) for x in ("ep", "published")}
+# What sets a detector apart from one that has a kernel, takes priors and equalizes.
+# One that is `as-published` may do worse than LMMSE, and an `inexact` one errs even without noise.
+# One on an `own-base` keeps its precision, and `probes` measure a soft output only on average.
+TRAITS = {
+    **dict.fromkeys(("ode", "tode", "rkcd", "sor"), "lmmse"),  # which they reach by default
+    "oamp": "",
+    "ep": "",
+    "list": "no-equalizer",
+    "published": "no-kernel as-published",
+    "cg": "no-kernel as-published own-base inexact probes",
+    "neumann": "no-kernel as-published own-base inexact",
+    "gs": "no-kernel as-published own-base inexact",
+    "amp": "no-kernel as-published own-base inexact no-prior",
+    "admm": "no-kernel as-published own-base no-prior",
 }
-LAYERS = {**LINEAR, "oamp": OAMPDetector, "list": ListDetector}
-MAKERS = {**LAYERS, "ep": functools.partial(OAMPDetector, variant="ep")}
+
+
+def having(trait):
+    assert any(trait in x.split() for x in TRAITS.values()), trait
+    return [name for name in MAKERS if trait in TRAITS[name].split()]
+
+
+def without(*traits, among=None):
+    return [x for x in among or DETECTORS if not any(x in having(trait) for trait in traits)]
+
+
 # Once settled, tODE-MMSE runs the code of ODE-MMSE. So the tests of default layers leave it out.
 DETECTORS = [name for name in MAKERS if name != "tode"]
+LINEAR, WITHOUT_KERNEL, WITHOUT_EQUALIZER = map(having, ("lmmse", "no-kernel", "no-equalizer"))
 SOLVERS = [name for name in DETECTORS if name in LINEAR]
-WITHOUT_KERNEL, WITHOUT_EQUALIZER = (), ("list",)
-EQUALIZERS = [name for name in LAYERS if name not in WITHOUT_EQUALIZER]
+WITH_PRIOR = without("no-prior")
+EQUALIZERS = without("no-equalizer", among=LAYERS)
 MODES = ("eager", "graph", "xla")
 SIZES = [
     (4, 16),
@@ -56,7 +70,7 @@ def parts(output):
 
 def brief(name):
     """Few iterations of OAMP or EP run all of its code, and each takes many eager operations."""
-    return {"num_iter": 3} if name in ("oamp", "ep") else {}
+    return {"num_iter": 3} if name in ("oamp", "ep", "published", "amp") else {}
 
 
 def in_modes(names, graph=("rkcd", "oamp"), xla=None):

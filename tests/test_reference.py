@@ -8,17 +8,25 @@ import typing
 import pytest
 
 import sionna_odemmse
-from sionna_odemmse import MIMOLink, Schedule, SweepResult, sweep, theory
+from sionna_odemmse import MIMOLink, Schedule, SweepResult, baselines, sweep, theory
 from sionna_odemmse.backend import registry
 from sionna_odemmse.sweeps.setup.settings import OPTIONS
 
-LAYERS = [kind for _, kind in registry.LAYERS.values()]
+LAYERS = ["Detector", "SolverDetector", *(kind for _, kind in registry.LAYERS.values())]
 PUBLIC = {
-    **{x: getattr(sionna_odemmse, x) for x in sionna_odemmse.__all__ if x != "theory"},
+    **{
+        x: getattr(sionna_odemmse, x)
+        for x in sionna_odemmse.__all__
+        if x not in ("theory", "baselines")
+    },
+    **{x: getattr(baselines, x) for x in baselines.__all__},
     **{f"theory.{x}": getattr(theory, x) for x in theory.__all__},
 }
 MEMBERS = {
-    **dict.fromkeys(LAYERS, ("estimate", "trajectory", "convergence")),
+    **dict.fromkeys(LAYERS, ("estimate", "trajectory", "convergence", "cost")),
+    "Detector": ("detect", "own_cost", "trajectory"),
+    "SolverDetector": ("solve",),
+    "Cost": ("mean",),
     **{x.__name__: [y for y in vars(x) if y[0] != "_"] for x in (Schedule, SweepResult)},
 }
 EVERYTHING = PUBLIC | {

@@ -18,6 +18,11 @@ LAYERS = {
     "sor": ("layers.jacobi_sor", "JacobiSORDetector"),
     "oamp": ("layers.oamp", "OAMPDetector"),
     "list": ("layers.list_detector", "ListDetector"),
+    "cg": ("baselines.cg", "CGDetector"),
+    "neumann": ("baselines.neumann", "NeumannDetector"),
+    "gs": ("baselines.gauss_seidel", "GaussSeidelDetector"),
+    "amp": ("baselines.amp", "AMPDetector"),
+    "admm": ("baselines.admm", "ADMMDetector"),
 }
 
 

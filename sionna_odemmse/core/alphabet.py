@@ -89,6 +89,13 @@ class Alphabet:
         """The number of bits in a symbol."""
         return self.groups * (self.size.bit_length() - 1)
 
+    def points(self) -> Tensor:
+        """The complex points [points], or [n, points], in the order of their labels."""
+        if self.groups == 1:
+            return join(self.values[0])
+        levels = self.values[..., 0, :, 0]
+        return ops.complex(*(ops.gather(levels, x, -1) for x in labels(self.bits, 2)))
+
     def _grouped(self, x: Tensor) -> Tensor:
         """Reshape x [..., 2 or 1] so that it broadcasts against `values`."""
         return x[..., None, None] if self.groups == 2 else x[..., None, None, :]

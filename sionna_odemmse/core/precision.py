@@ -54,7 +54,7 @@ def loading(system: System, eta: Tensor) -> Tensor:
 class Verdict(NamedTuple):
     """What rounding does to each channel, [C]."""
 
-    delicate: Tensor  # whether it would change the result, which double precision then prevents
+    delicate: Tensor  # whether it would change the result, which double precision prevents; or None
     imprecise: Tensor  # whether it does so even there, or the inputs themselves lack the digits
     least_eta: Tensor  # that keeps the rounding of a singular G from passing for amplified noise
 

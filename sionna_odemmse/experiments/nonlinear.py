@@ -9,7 +9,6 @@ from ..backend import ops
 from ..layers.oamp import OAMPDetector
 from ..layers.rkcd import RKCDDetector
 from ..utils.figures import nested_style, panels
-from . import published_oamp
 from .sampling import Errors, Outcome, Run, rows_of
 from .training import qpsk_mean, train
 
@@ -51,7 +50,8 @@ def _measure(run: Run, no: float) -> dict[str, Errors]:
         name: partial(layer.trajectory, no=no) for name, layer in layers.items()
     }
     methods["OAMP-Net2, trained for each depth"] = by_depth
-    methods["OAMP, as published"] = partial(published_oamp.trajectory, no=no, steps=_STEPS)
+    published = OAMPDetector(num_bits_per_symbol=2, num_iter=_STEPS, variant="published")
+    methods["OAMP, as published"] = partial(published.trajectory, no=no)
     return run.measure(methods, channel, no, "QPSK", 100_000 if run.full else 10_000)
 
 

@@ -12,6 +12,7 @@ from sionna.phy.mapping import Constellation
 
 from ..backend import ops, registry
 from ..backend.ops import Tensor
+from ..core.cost import Cost
 from ..core.precision import Verdict, judge
 from ..core.system import Detection, System
 from ..kernels.job import UNCONVERGED
@@ -30,11 +31,12 @@ from .interface.docstrings import completed
 class DetectorBase(settings.Assignable):
     """The base of all detectors, which takes the arguments of Sionna's `LinearDetector`.
 
-    A subclass provides `_plan`, `_detect`, `_estimate` and `trajectory`, and keeps each of its own
-    arguments in an attribute of that name.
+    A subclass provides `_plan`, `_detect`, `_estimate`, `_cost` and `trajectory`. It keeps each
+    of its own arguments in an attribute of that name.
     """
 
-    _linear = True  # whether the estimate is linear in y, so that it needs no constellation
+    _linear = True  # whether the method knows no more of the symbols than their mean and power
+    _needs_constellation = False  # even to equalize
     # The attributes that hold the method's weights. A kernel takes each with one entry for each of
     # its setting `steps`.
     _learned: tuple[str, ...] = ()
@@ -74,7 +76,7 @@ class DetectorBase(settings.Assignable):
         self._demapping: Any = None
         self._stream_bits = constellations.stream_bits(*points)
         described = num_bits_per_symbol is not None or constellation is not None
-        if described or output != "equalized" or not self._linear:
+        if described or output != "equalized" or self._needs_constellation:
             with ops.outside_graph():
                 self._constellation = constellations.make_constellation(
                     *points, precision, **self._placement()
@@ -126,6 +128,10 @@ class DetectorBase(settings.Assignable):
 
     def _estimate(self, system: System) -> tuple[Tensor, Tensor]:
         """The raw estimate [C, K, n], and `stable` [C]."""
+        raise NotImplementedError
+
+    def _cost(self, n: int, m: int, steps: float | None) -> Cost:
+        """The cost at this size, for a number of steps, or else for the layer's own."""
         raise NotImplementedError
 
     def _options(self) -> dict[str, Any]:
@@ -282,6 +288,39 @@ class DetectorBase(settings.Assignable):
         if ops.is_eager():
             self._check_iterations(ops.to_numpy(report)[..., 0])
         return reports.convergence(report)
+
+    def cost(self, num_streams: int, num_rx_ant: int, num_iter: Any = None) -> Cost:
+        """The real multiplications of the method, as hardware would run it in white noise.
+
+        A complex product counts as four. The demapper, which all detectors need, does not count.
+        The shortcuts of this package's kernel never do.
+
+        Parameters
+        ----------
+        num_streams, num_rx_ant : int
+            The numbers n of streams and m of receive antennas.
+        num_iter : float, array_like or None
+            The number of steps, or several whose mean counts. None takes the layer's own. A layer
+            that runs until it has settled needs the `iterations` that `convergence` reports.
+
+        Returns
+        -------
+        Cost
+            The counts `per_channel`, `per_vector` and `soft_output`.
+
+        Examples
+        --------
+        >>> from sionna_odemmse import JacobiSORDetector
+        >>> JacobiSORDetector("equalized", num_iter=2, soft_output="diagonal").cost(16, 64)
+        Cost(per_channel=32784, per_vector=7200, soft_output=32)
+        """
+        n, m = checks.integer("num_streams", num_streams), checks.integer("num_rx_ant", num_rx_ant)
+        constellations.check_streams(self._stream_bits, n)
+        steps = None if num_iter is None else checks.non_negative_array("num_iter", num_iter)
+        if steps is not None and not steps.size:
+            raise ValueError("`num_iter` must hold at least one number of steps, but is empty.")
+        found = self._cost(n, m, None if steps is None else float(steps.mean()))
+        return Cost(*(round(checks.non_negative(*x)) for x in found._asdict().items()))
 
     def _check_shapes(self, y: Any, h: Any, s: Any, no: Any, prior: Any) -> tuple[Any, ...]:
         """The shape [..., n] of the estimates, from the inputs' shapes, which must fit."""

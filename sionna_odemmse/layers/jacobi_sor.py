@@ -4,6 +4,7 @@ from typing import Any
 
 from sionna.phy.mapping import Constellation
 
+from ..core.cost import Cost
 from ..kernels.job import Job
 from ..soft.equalize import SoftOutput
 from ..solvers.iterative import Iterative
@@ -88,3 +89,7 @@ class JacobiSORDetector(IterativeDetector):
             omega=self.omega or relaxation_for(streams, antennas),
             symmetric=self.symmetric,
         )
+
+    def _solver_cost(self, n: int, m: int, steps: float | None) -> Cost:
+        sweeps = 1 + self._steps(steps, self.num_iter) * (1 + self.symmetric)  # and a Jacobi step
+        return Cost(n, 2 * n + sweeps * 4 * n * n)

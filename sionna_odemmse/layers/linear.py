@@ -4,6 +4,7 @@ from typing import Any
 
 from ..backend import ops
 from ..backend.ops import Tensor
+from ..core.cost import Cost, UnknownCost, with_normal_equations
 from ..core.precision import Verdict, judge
 from ..core.system import Detection, System
 from ..kernels.job import Job
@@ -28,7 +29,7 @@ def detection(result: equalize.Result) -> Detection:
 
 
 class LinearBase(DetectorBase):
-    """The base of the linear detectors. A subclass provides `_solver`, and perhaps `_job`."""
+    """The base of the linear detectors. A subclass provides `_solver` and `_solver_cost`."""
 
     eta: float | None = None
 
@@ -68,7 +69,7 @@ class LinearBase(DetectorBase):
         known = job is not None and legacy.knows_kernel(job.detector, solver.settles)
         asked = "exact" if self._needs_exact else self.soft_output
         soft_output = equalize.choose(asked, solver, streams, known and fits_kernel(streams))
-        if job is None or soft_output != "exact":
+        if soft_output != "exact":
             return CallPlan(solver, soft_output=soft_output)
         return CallPlan(for_filter, job, fixed_control_flow=self._has_fixed_control_flow)
 
@@ -88,6 +89,24 @@ class LinearBase(DetectorBase):
         if ops.is_eager() and ops.any(solution.stable & ~solution.converged):
             self._warn_of_limit()
         return solution.x, solution.stable
+
+    def _solver_cost(self, n: int, m: int, steps: float | None) -> Cost:
+        """The cost of the solver alone, for a channel and for one right-hand side."""
+        raise NotImplementedError
+
+    def _cost(self, n: int, m: int, steps: float | None) -> Cost:
+        own, plan = self._solver_cost(n, m, steps), self._plan(n, m)
+        soft_output = equalize.cost(plan.solver, plan.soft_output, own, n, m)
+        return with_normal_equations(own._replace(soft_output=soft_output), n, m)
+
+    def _steps(self, given: float | None, own: float | None) -> float:
+        """The steps that a cost is for: those that were `given`, or else the layer's `own`."""
+        if (steps := own if given is None else given) is None:
+            raise UnknownCost(
+                f"`num_iter` is needed, since the steps of this {type(self).__name__} depend on "
+                "the channel. Pass the `iterations` that its method `convergence` reports."
+            )
+        return steps
 
 
 class IterativeDetector(LinearBase):

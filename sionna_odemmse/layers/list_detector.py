@@ -8,6 +8,7 @@ from sionna.phy.mapping import Constellation
 from ..backend import ops
 from ..backend.ops import Tensor
 from ..core.alphabet import join
+from ..core.cost import Cost, with_normal_equations
 from ..core.system import Detection, System, negligible
 from ..kernels.job import Job
 from ..solvers import list_search
@@ -47,7 +48,7 @@ class ListDetector(DetectorBase):
     (100, 4, 4)
     """
 
-    _linear = False
+    _linear, _needs_constellation = False, True
 
     def __init__(
         self,
@@ -126,3 +127,11 @@ class ListDetector(DetectorBase):
             return ops.stack([start, end]), stable
 
         return self._states(find, y, h, s, no, prior)
+
+    def _cost(self, n: int, m: int, steps: float | None) -> Cost:
+        points = self._constellation
+        assert points is not None
+        own = list_search.cost(
+            n, m, self._demapping.num_points, points.constellation_type == "custom"
+        )
+        return with_normal_equations(own, n, m)

@@ -10,7 +10,9 @@ from sionna.phy.mapping import Constellation
 
 from ..backend import ops
 from ..backend.ops import Tensor
+from ..core import cost
 from ..core.alphabet import Alphabet, join
+from ..core.cost import Cost
 from ..core.system import Detection, System
 from ..kernels.job import Job
 from ..solvers.ep import EP
@@ -25,12 +27,16 @@ from .calls.plan import CallPlan
 from .interface.arguments import BitsPerSymbol, ConstellationType, DemappingMethod, Output
 from .interface.docstrings import completed
 
-_VARIANTS = {"oamp": OAMP, "ep": EP}
+_VARIANTS: dict[str, type[OAMP | EP]] = {"oamp": OAMP, "ep": EP}
 _DIFFERENTIABLE = ("gram", "power", "matched", "noise", "channel", "received")
 
 
 class OAMPDetector(DetectorBase):
-    """Orthogonal approximate message passing: nonlinear, and far better than LMMSE at high load.
+    """Our improved form of orthogonal AMP: nonlinear, and far better than LMMSE at high load.
+
+    The default is not the OAMP of the literature. Each stream has its own error variance, the
+    messages are damped, and the output mixes the iterations, so that a decoder can trust it. For
+    the baseline of a paper, take `variant="published"`.
 
     It needs a constellation for every output, and its raw estimate is the posterior mean of the
     symbols. The layer takes the place of Sionna's `LinearDetector`, whose arguments it has, less
@@ -41,12 +47,15 @@ class OAMPDetector(DetectorBase):
     {shared_arguments}
     num_iter : int
         The number of iterations.
-    variant : "oamp" | "ep"
-        "ep" is expectation propagation: fewer errors on small or correlated channels, in more time.
+    variant : "oamp" | "ep" | "published"
+        "ep" is expectation propagation with the same mixture: fewer errors on small or correlated
+        channels, in more time. "published" is the method of J. Ma and L. Ping, *Orthogonal AMP*,
+        with one error variance for all streams. It has no kernel, and with a prior it runs once for
+        each stream.
     learnable : bool
         Whether to be OAMP-Net2, with the weights `gamma`, `theta`, `phi` and `xi`, each [num_iter].
         With a prior it runs once for each stream, which keeps its output extrinsic. It has no
-        variant "ep".
+        other `variant`.
     {call}
     {equalized}
 
@@ -58,7 +67,7 @@ class OAMPDetector(DetectorBase):
     (100, 4, 4)
     """
 
-    _linear = False
+    _linear, _needs_constellation = False, True
 
     def __init__(
         self,
@@ -72,7 +81,7 @@ class OAMPDetector(DetectorBase):
         device: str | None = None,
         *,
         num_iter: int = 10,
-        variant: Literal["oamp", "ep"] = "oamp",
+        variant: Literal["oamp", "ep", "published"] = "oamp",
         learnable: bool = False,
         **kwargs: Any,
     ) -> None:
@@ -82,7 +91,7 @@ class OAMPDetector(DetectorBase):
         )  # fmt: skip
         self.num_iter = checks.steps("num_iter", num_iter)
         self.learnable = checks.flag("learnable", learnable)
-        self.variant = checks.choice("variant", variant, _VARIANTS)
+        self.variant = checks.choice("variant", variant, [*_VARIANTS, "published"])
         if learnable and variant != "oamp":
             raise ValueError(
                 f'`learnable` gives OAMP-Net2, so `variant` must be "oamp", but got {variant!r}.'
@@ -94,7 +103,14 @@ class OAMPDetector(DetectorBase):
             self.phi = self.add_weight((self.num_iter,), "ones", name="phi")
             self.xi = self.add_weight((self.num_iter,), "zeros", name="xi")
 
+    @property
+    def _is_published(self) -> bool:
+        """Whether the method is OAMP or OAMP-Net2 as published, which share their steps."""
+        return self.learnable or self.variant == "published"
+
     def _plan(self, streams: int, antennas: int) -> CallPlan:
+        if self.variant == "published":
+            return CallPlan(self._extrinsic_result, fixed_control_flow=True)
         job = functools.partial(Job.of, steps=self.num_iter)
         if not self.learnable:
             constants = _VARIANTS[self.variant].constants
@@ -117,7 +133,7 @@ class OAMPDetector(DetectorBase):
         def iterate(*flat: Tensor) -> list[Tensor]:
             fields, prior, values, weights = keras.tree.pack_sequence_as(parts, flat)
             own, alphabet = replace(system, **fields, prior=prior or None), Alphabet(values)
-            if self.learnable:
+            if self._is_published:
                 return read(OAMPNet2(own, alphabet, weights), self.num_iter)
             return read(_VARIANTS[self.variant](own, alphabet), self.num_iter - 1)
 
@@ -176,9 +192,16 @@ class OAMPDetector(DetectorBase):
 
         def find(system: System) -> tuple[Tensor, Tensor]:
             (states,), prior = self._iterate(system, read), system.prior
-            if not self.learnable:
+            if not self._is_published:
                 start = ops.zeros_like(states[0]) if prior is None else join(prior.mean)
                 states = ops.concat([start[None], states], 0)
             return states, system.all_true
 
         return self._states(find, y, h, s, no, prior)
+
+    def _cost(self, n: int, m: int, steps: float | None) -> Cost:
+        steps, points = self.num_iter if steps is None else steps, self._constellation
+        assert points is not None
+        denoiser = n * cost.denoiser(points.constellation_type, points.num_bits_per_symbol)
+        count = OAMPNet2.cost if self._is_published else _VARIANTS[self.variant].cost
+        return cost.with_normal_equations(count(n, m, max(steps, 1), denoiser), n, m)

@@ -15,6 +15,8 @@ from ..backend.ops import Tensor
 from ..backend.registry import PACKAGE
 from ..circuit import Circuit, OpticalCircuit, draws, readout
 from ..circuit.analog import AnalogNoise
+from ..core import cost
+from ..core.cost import Cost, UnknownCost
 from ..core.precision import Verdict, judge
 from ..core.system import Detection, System
 from ..kernels.job import Job
@@ -77,6 +79,11 @@ class _FlowDetector(LinearBase):
         self.init = option("init", init, Init)
         self.analog_noise = checks.non_negative("analog_noise", analog_noise)
         self.circuit = None if circuit is None else circuits.checked(circuit)
+        if self._needs_exact and self.soft_output == "diagonal":
+            raise ValueError(
+                '`soft_output` "diagonal" is not supported with an imperfect `circuit`, whose soft '
+                "output is exact. Leave one of them out."
+            )
         if self._saturates and checks.unequal(self._stream_bits):
             raise ValueError(
                 "`circuit` has a `saturation`, which is one limit for all streams, and so does not "
@@ -141,6 +148,23 @@ class _FlowDetector(LinearBase):
     @property
     def _has_fixed_control_flow(self) -> bool:
         return self.solver == "exact" and circuits.is_ideal(self.circuit)
+
+    def _solver_cost(self, n: int, m: int, steps: float | None) -> Cost:
+        ideal = circuits.is_ideal(self.circuit) and not self.analog_noise
+        if self.solver == "exact" and ideal and self.t is None:
+            return cost.direct_solve(n)
+        if self.solver == "exact" and not (ideal and steps):  # Given steps are Euler's.
+            raise UnknownCost(
+                '`solver` is "exact", which here stands for an analog circuit and takes no steps. '
+                'For the cost of a digital one, set solver="euler" or "rk4".'
+            )
+        fixed = self.t is not None and self.step_size is not None
+        steps = self._steps(steps, len(self._times(None)) - 1 if fixed else None)
+        slopes, scalings = (4, 5) if self.solver == "rk4" else (1, 1)
+        products = max(steps * slopes - (self.init == "zeros"), 0)
+        scalings = scalings * (1 + (self.schedule is not None))
+        bounds = cost.certain_bounds(n) if self.step_size is None else 0
+        return Cost(bounds, 4 * n * n * products + 2 * n * scalings * steps)
 
     def _iteration_limit(self) -> int | None:
         return self._most_steps if self.t is None and self.solver != "exact" else None

@@ -4,6 +4,8 @@ from typing import Any, Literal
 
 from sionna.phy.mapping import Constellation
 
+from ..core import cost
+from ..core.cost import Cost
 from ..kernels.job import Job
 from ..soft.equalize import SoftOutput
 from ..solvers.doubling import Doubling
@@ -166,4 +168,18 @@ class RKCDDetector(IterativeDetector):
             low=low,
             high=high,
             from_matched_filter=self.init == "matched_filter",
+        )
+
+    def _solver_cost(self, n: int, m: int, steps: float | None) -> Cost:
+        steps = self._steps(steps, self.num_iter)
+        if self._adapts:
+            bounds = float(n * n)  # from the moments
+        elif isinstance(self.bounds, str):
+            bounds = cost.eigenvalues(n) if self.bounds == "exact" else cost.certain_bounds(n)
+        else:
+            bounds = 2 * n * self.precondition
+        products = max(steps - (self.init == "zeros"), 0)  # since at 0, the residual is b
+        return Cost(
+            per_channel=bounds + 1.5 * n * n * self.precondition + 5 * steps,
+            per_vector=4 * n * (n * products + steps + self.precondition),
         )

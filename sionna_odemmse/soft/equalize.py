@@ -4,13 +4,14 @@ from typing import Literal, NamedTuple
 
 from ..backend import ops
 from ..backend.ops import Tensor
+from ..core.cost import Cost
 from ..core.system import System
 from ..solvers.polish import polish
 from ..solvers.problem import LinearSolver, Matrix, Solution, for_filter, for_vectors
 from . import large_system, probes, quality
 from .quality import Quality
 
-SoftOutput = Literal["auto", "exact", "fast"]
+SoftOutput = Literal["auto", "exact", "fast", "diagonal"]
 
 # "auto" is exact up to these numbers of streams.
 # Probes measure the MMSE estimate well, and any other less well.
@@ -30,7 +31,7 @@ def _is_mmse(solver: LinearSolver) -> bool:
 
 
 def choose(asked: str, solver: LinearSolver, streams: int, exact_is_cheap: bool) -> str:
-    """The method of the soft output, "exact" or "fast", for a layer's argument `soft_output`."""
+    """The method of the soft output, for a layer's argument `soft_output`."""
     if asked != "auto":
         return asked
     affordable = streams <= (_MAX_EXACT_MMSE if _is_mmse(solver) else _MAX_EXACT_OTHER)
@@ -38,7 +39,7 @@ def choose(asked: str, solver: LinearSolver, streams: int, exact_is_cheap: bool)
 
 
 def equalize(system: System, solver: LinearSolver, method: str) -> Result:
-    """The raw estimate and its quality, by the "exact" or the "fast" method.
+    """The raw estimate and its quality, by the method "exact", "fast", "probes" or "diagonal".
 
     Which formula serves a channel depends on that channel alone, never on its neighbours.
     """
@@ -46,9 +47,12 @@ def equalize(system: System, solver: LinearSolver, method: str) -> Result:
     if method == "exact":
         return _exact(solver, matrix)
 
-    prediction = large_system.predict(system)
     solution = solver.solve(for_vectors(matrix, system.matched))
-    symbols, rhs = probes.transmit(system)
+    if method == "diagonal":
+        return Result(solution, quality.diagonal(system))
+
+    prediction = large_system.predict(system)
+    symbols, rhs = probes.transmit(system, method)
     formula = mmse and large_system.applies(system.streams, system.antennas)
     predicted = prediction.trusted & solution.converged & formula
     # Where the formula serves, b = 0 ends the probes' solve at once.
@@ -59,6 +63,23 @@ def equalize(system: System, solver: LinearSolver, method: str) -> Result:
             solution.converged, probes.of_mmse(system, symbols, x, prediction.sinr), found
         )
     return Result(solution, _select(predicted, Quality.of_mmse(prediction.sinr), found))
+
+
+def cost(solver: LinearSolver, method: str, own: Cost, n: int, m: int) -> float:
+    """The multiplications of the soft output, for a solver with this cost of its `own`.
+
+    A solver may have a cheaper way to the exact one of the MMSE estimate.
+    """
+    mmse = _is_mmse(solver)
+    if method == "diagonal":
+        return 2 * n
+    if method == "exact":
+        filter_and_gain = n * own.per_vector + 2 * n
+        return (
+            (own.soft_output or filter_and_gain) if mmse else filter_and_gain + 4 * n * n * (n + 1)
+        )
+    model, probe = 3 * n * n + 20 * n, 4 * n * (n + m) + own.per_vector + 14 * n
+    return model if mmse and large_system.applies(n, m) else model + probes.count(method, n) * probe
 
 
 def _exact(solver: LinearSolver, matrix: Matrix) -> Result:

@@ -14,22 +14,48 @@ from ..core.system import System, negligible
 from .quality import Quality
 
 COUNT = 16  # half as many would cost a decoder over 0.1 dB on correlated channels
+# The tail of the powers under a prior, where 1 is a Gaussian's, and how soon it sets in. Both are
+# fitted, and `python -m benchmarks baselines` tries them on other sizes.
+_TAIL, _ONSET = 1.75, 4.0
 
 
-def _patterns(size: int, seed: int, like: Tensor) -> Tensor:
-    """Pseudo-random rows [COUNT, size] of unit modulus.
+def count(method: str, streams: int) -> int:
+    """The probes of the method "fast", or of "probes", which serves any solver at any size."""
+    return max(COUNT, 128 // streams) if method == "probes" else COUNT
+
+
+def _patterns(count: int, size: int, seed: int, like: Tensor) -> Tensor:
+    """Pseudo-random rows [count, size] of unit modulus.
 
     They are fixed, so that the layers stay deterministic.
     """
-    phases = np.random.RandomState(seed).random_sample((COUNT, size))  # a stream frozen by NumPy
+    phases = np.random.RandomState(seed).random_sample((count, size))  # a stream frozen by NumPy
     return ops.constant(np.exp(2j * np.pi * phases), like.dtype)
 
 
-def transmit(system: System) -> tuple[Tensor, Tensor]:
-    """The probes' symbols [COUNT, n] and their matched-filter outputs [C, COUNT, n]."""
-    symbols = _patterns(system.streams, 1, system.gram)
+def _amplitudes(count: int, system: System) -> Tensor:
+    """Amplitudes [count, n] or [C, count, n] of unit mean power, in another order for each stream.
+
+    A solver that is not linear needs probes that vary as its symbols do. A dense QAM about fills a
+    disc. The surer its prior, the more a centred symbol is mostly small, and now and then large.
+    """
+    ranks = np.random.RandomState(3).random_sample((count, system.streams)).argsort(0)
+    shapes = (quantiles := (ranks + 0.5) / count), (-np.log1p(-quantiles)) ** _TAIL
+    disc, tail = (ops.constant(x / x.mean(0), system.power.dtype) for x in shapes)
+    if system.prior is None:
+        return ops.sqrt(disc)
+    sure = ops.tanh(_ONSET * (1 - ops.mean(system.prior.variance[:, :1], -1))) ** 2
+    return ops.sqrt(disc + sure * (tail - disc))
+
+
+def transmit(system: System, method: str = "fast") -> tuple[Tensor, Tensor]:
+    """The probes' symbols [..., count, n] and their matched-filter outputs [C, count, n]."""
+    total = count(method, system.streams)
+    symbols = _patterns(total, system.streams, 1, system.gram)
+    if method == "probes":
+        symbols = ops.times(symbols, _amplitudes(total, system))
     signal = ops.matmul(symbols, system.gram, transpose_b=True)
-    noise = ops.conj(_patterns(system.antennas, 2, system.gram))
+    noise = ops.conj(_patterns(total, system.antennas, 2, system.gram))
     deviation = ops.sqrt(system.noise + negligible(system.noise) ** 2) * ops.rsqrt(system.scale)
     matched = ops.conj(ops.matmul(noise, system.channel))
     return symbols, signal + ops.times(matched, deviation[:, None, None])
@@ -84,20 +110,20 @@ def of_any(system: System, symbols: Tensor, x: Tensor, sinr: Tensor) -> Quality:
 
     Unlike in `of_mmse`, the gain must be measured as well.
     """
-    active, model = system.active, Quality.of_mmse(sinr)
+    active, model, count = system.active, Quality.of_mmse(sinr), symbols.shape[-2]
     gain = ops.mean(x * ops.conj(symbols), 1)
-    scatter = ops.sum(ops.abs2(x - gain[:, None] * symbols), 1) / (COUNT - 1)
+    scatter = ops.sum(ops.abs2(x - gain[:, None] * symbols), 1) / (count - 1)
     variance = _shrink(
-        _log(scatter) - _log_mean_bias(COUNT - 1),
+        _log(scatter) - _log_mean_bias(count - 1),
         _log(model.variance[:, 0]),
-        float(special.polygamma(1, COUNT - 1)),
+        float(special.polygamma(1, count - 1)),
         active,
     )
     tiny = negligible(variance)
     shape = model.gain[:, 0]
     level = _mean(ops.real(gain), active) / (_mean(ops.real(shape), active) + tiny)
     fitted = ops.times(shape, level)
-    noise = variance / COUNT
+    noise = variance / count
     # In units of the measurement's own variance, so that the streams are comparable.
     prior = ops.maximum(_mean(ops.abs2(gain - fitted) / (noise + tiny**2), active) - 1, 0)
     trust = prior / (prior + 1)

@@ -37,6 +37,12 @@ def exact(system: System, columns: Tensor) -> Quality:
     return Quality(ops.diagonal(response)[:, None], variance[:, None])
 
 
+def diagonal(system: System) -> Quality:
+    """The quality that the MMSE estimate would have if G were diagonal, whatever the solver did."""
+    noise = system.noise[:, None] + negligible(system.noise)
+    return Quality.of_mmse(ops.keep(system.active, system.power / noise))
+
+
 def unbiased(x: Tensor, quality: Quality) -> tuple[Tensor, Tensor]:
     """The unbiased estimate x_hat [C, K, n] and its error variance no_eff [C, 1, n].
 

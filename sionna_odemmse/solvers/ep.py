@@ -5,7 +5,9 @@ Each real dimension has a site of its own, so the linear step is solved anew in 
 
 from ..backend import ops
 from ..backend.ops import Tensor
+from ..core import cost
 from ..core.alphabet import Alphabet, join
+from ..core.cost import Cost
 from ..core.real_form import flat, pairs, real_matrix, real_rows
 from ..core.system import System
 from .messages import CONSTANTS, Cavity, MessagePassing, Sites, solve
@@ -40,6 +42,15 @@ class EP(MessagePassing):
     def __init__(self, system: System, alphabet: Alphabet) -> None:
         super().__init__(system, alphabet)
         self._gram = real_matrix(system.gram)
+
+    @staticmethod
+    def cost(n: int, m: int, steps: float, denoiser: float) -> Cost:
+        """The cost beside G and b, if the denoiser has this cost for a vector."""
+        lmmse, shared = cost.direct_solve(n), 4 * n * m + 2 * m + denoiser
+        channel = lmmse.per_channel + lmmse.soft_output + 2 * n * n
+        # Each later step factorises a real matrix of the size 2n, and inverts that factor.
+        later = 8 * n**3 / 3 + 12 * n * n + shared + 54 * n
+        return Cost(channel, lmmse.per_vector + shared + 20 * n + (steps - 1) * later)
 
     def _begin(self, sites: Sites) -> tuple[Sites, Cavity]:
         sites = Sites(sites.mean, self._limited(sites.variance, self._noise))

@@ -28,6 +28,7 @@ import numpy as np
 from ..backend import ops
 from ..backend.ops import Tensor
 from ..core.alphabet import Alphabet, Prior, join, split
+from ..core.cost import Cost, direct_solve
 from ..core.noise import plausible_noise
 from ..core.padding import by_stream
 from ..core.system import System, negligible, raised
@@ -343,3 +344,11 @@ def logits(system: System, alphabet: Alphabet) -> Tensor:
     start = ops.reshape(blended, [total, *blended.shape[2:]]), ops.cast(pending, ops.int32)
     _, (found, _) = ops.loop(again, start, _PARTS, lambda _, state: ops.any(state[1] > 0))
     return ops.reshape(found, ops.dims(blended))
+
+
+def cost(n: int, m: int, points: int, custom: bool) -> Cost:
+    """The cost of one search beside G and b. Only a `custom` slice compares with all points."""
+    lmmse = direct_solve(n)
+    inverse = lmmse.per_channel + 2 * lmmse.soft_output - n * n
+    candidate = 2 * n * (n - 1) + 3 * n + (n - 1) * (2 + 2 * points * custom)
+    return Cost(inverse + n * (lmmse.per_channel + n), lmmse.per_vector + n * points * candidate)

@@ -7,7 +7,9 @@ their stream's power, so that one eigendecomposition serves all iterations after
 
 from ..backend import ops
 from ..backend.ops import Tensor
+from ..core import cost
 from ..core.alphabet import Alphabet, join, split
+from ..core.cost import Cost
 from ..core.spectrum import Response, Spectrum
 from ..core.system import System
 from .messages import CONSTANTS, Cavity, MessagePassing, Sites, solve
@@ -40,6 +42,15 @@ class OAMP(MessagePassing):
         self._count = ops.maximum(ops.sum(self._on, -1, keepdims=True), 1)
         self._weight = self._on * ops.rsqrt(self._power)
         self._spectrum = Spectrum(ops.times(system.gram, self._weight * ops.swap(self._weight)))
+
+    @staticmethod
+    def cost(n: int, m: int, steps: float, denoiser: float) -> Cost:
+        """The cost beside G and b, if the denoiser has this cost for a vector."""
+        lmmse, misfit = cost.direct_solve(n), 4 * n * m + 2 * m
+        channel = lmmse.per_channel + lmmse.soft_output + 2 * n * n
+        channel = channel + (steps > 1) * (cost.eigenvalues(n, vectors=True) + 2 * n * n)
+        later = 13 * n * n + 2 * misfit + denoiser + 38 * n
+        return Cost(channel, lmmse.per_vector + misfit + denoiser + 20 * n + (steps - 1) * later)
 
     def _mean(self, x: Tensor) -> Tensor:
         """The mean [C, K, 1] of x [C, K, n, 2] over both axes of the active streams."""

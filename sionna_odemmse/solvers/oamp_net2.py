@@ -1,6 +1,6 @@
-"""OAMP-Net2 (He, Wen, Jin and Li), as published.
+"""OAMP (Ma and Ping) and OAMP-Net2 (He, Wen, Jin and Li), as published.
 
-It alternates a linear MMSE step, whose output r is the symbols plus noise of variance τ², with a
+Each alternates a linear MMSE step, whose output r is the symbols plus noise of variance τ², with a
 denoiser that knows the constellation. One eigendecomposition serves all iterations.
 """
 
@@ -9,10 +9,13 @@ from typing import ClassVar, NamedTuple
 
 from ..backend import ops
 from ..backend.ops import Tensor
+from ..core import cost
 from ..core.alphabet import Alphabet, Prior, join, points_first, split
+from ..core.cost import Cost
 from ..core.spectrum import Response, Spectrum
 from ..core.system import System, negligible
 from .mixture import Result
+from .oamp import MAX_DIVERGENCE
 
 # A sample has converged when the last iteration moved r by less than this share of τ².
 _SETTLED = 1e-2
@@ -32,7 +35,8 @@ class State(NamedTuple):
 class OAMPNet2:
     """The iterations of OAMP-Net2 on a system.
 
-    `weights` are its γ, θ, φ and ξ, each [iterations]. A prior sets its start and its denoiser.
+    `weights` are its γ, θ, φ and ξ, each [iterations]. Without any, it is OAMP. A prior sets its
+    start and its denoiser.
     """
 
     constants: ClassVar = {"settled": _SETTLED, "least_variance": _LEAST_VARIANCE}
@@ -47,6 +51,12 @@ class OAMPNet2:
         self._least_ridge = self._spectrum.uncertainty(system.rounding)[:, None]
         self._prior = None if system.prior is None else points_first(system.prior.logits)
 
+    @staticmethod
+    def cost(n: int, m: int, steps: float, denoiser: float) -> Cost:
+        """The cost beside G and b, if the denoiser has this cost for a vector."""
+        step = 12 * n * n + 4 * n * m + 2 * m + denoiser + 14 * n
+        return Cost(cost.eigenvalues(n, vectors=True), steps * step - 4 * n * (n + m))
+
     def start(self) -> State:
         """The state before the first iteration."""
         zeros, prior = ops.zeros_like(self._system.matched), self._system.prior
@@ -59,7 +69,9 @@ class OAMPNet2:
 
     def step(self, k: Tensor, state: State) -> State:
         """The state after iteration k, which is a linear step and the denoiser."""
-        gamma, theta, phi, xi = (ops.gather(weight, k) for weight in self._weights)
+        gamma, theta = (
+            (ops.gather(weight, k) for weight in self._weights[:2]) if self._weights else (1, 1)
+        )
         system = self._system
         gradient, residual = system.gradient(state.x), system.misfit(state.x)
         v = (residual[..., None] - system.antennas * self._noise) / (self._trace + self._tiny)
@@ -75,7 +87,14 @@ class OAMPNet2:
 
         tau = ops.clip(tau, ops.epsilon(tau) ** 2, 1 / self._tiny)
         r, tau = ops.times(r, self._active), ops.where(self._active > 0, tau, 1 / self._tiny)
-        estimate = join(self._alphabet.denoise(split(r), tau[..., None], self._prior).mean)
+        posterior = self._alphabet.denoise(split(r), tau[..., None], self._prior)
+        estimate = join(posterior.mean)
+        if self._weights:
+            phi, xi = (ops.gather(weight, k) for weight in self._weights[2:])
+        else:  # ξ is the denoiser's mean slope, which leaves it free of divergence
+            slope = ops.mean(posterior.variance, -1) / tau * self._active
+            xi = ops.minimum(ops.sum(slope, -1, keepdims=True) / self._count, MAX_DIVERGENCE)
+            phi = 1 / (1 - xi)
         x = ops.times(estimate - ops.times(r, xi), phi)
         return State(x, r, tau, estimate, ops.abs2(r - state.r) / tau)
 

@@ -14,7 +14,7 @@ from benchmarks.samples import draw
 from sionna_odemmse import Circuit, ExponentialSchedule, MIMOLink, ODEMMSEDetector, RKCDDetector
 
 from ..kernels.test_detectors import Wavy
-from ..table import MAKERS, assert_close, brief, make, portable
+from ..table import MAKERS, assert_close, brief, having, make, portable
 
 NOISY = {"t": 1.0, "analog_noise": 0.01, "circuit": Circuit(weight_error=1e-3)}
 CASES = {
@@ -83,7 +83,7 @@ def assert_same_step(call, parameters, model, inputs):
 @pytest.mark.parametrize("prior", [False, True])
 @pytest.mark.parametrize("tool", ["compile", "export", "strict export"])
 def test_outputs_and_gradients_on_other_inputs_and_batches(case, prior, tool):
-    model, prior = receiver(case), prior and case != "logits"
+    model, prior = receiver(case), prior and case not in ("logits", *having("no-prior"))
     if tool == "compile":
         call = whole(model)
     else:

@@ -17,7 +17,7 @@ from sionna_odemmse.backend.torch import linalg
 from sionna_odemmse.experiments.training import qpsk_mean, train
 
 from .. import test_docs, test_reference
-from ..table import MAKERS, assert_close, brief, make, portable
+from ..table import MAKERS, assert_close, brief, having, make, portable
 from .second_device import DEVICE, emulated, is_there
 
 NOISY = {"t": 1.0, "analog_noise": 0.01}
@@ -63,7 +63,7 @@ def step(layer, inputs, prior):
 @pytest.mark.parametrize("case", CASES)
 @pytest.mark.parametrize("kind", ["ordinary", "prior", "nearly singular"])
 def test_a_layer_computes_there_what_it_does_on_the_cpu(case, kind):
-    prior, inputs = kind == "prior" and case != "saturation", INPUTS
+    prior, inputs = kind == "prior" and case not in ("saturation", *having("no-prior")), INPUTS
     if kind == "nearly singular":
         inputs = draw(3, 4, 6, 1e-5, bits=2, h=with_condition(70, 6, 3, 4)).inputs
     options = {"max_iter": 50} if case == "sor" else {}

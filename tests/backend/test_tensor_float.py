@@ -7,7 +7,7 @@ import tensorflow as tf
 from benchmarks.samples import draw
 from sionna_odemmse.backend import ops
 
-from ..table import EQUALIZERS, make, portable
+from ..table import EQUALIZERS, make, portable, without
 
 
 def rounded(x):
@@ -18,10 +18,11 @@ def rounded(x):
     return tf.bitcast(tf.bitwise.bitwise_and(tf.bitcast(x, tf.int32) + 2**12, -(2**13)), x.dtype)
 
 
+@pytest.mark.enough(name=["ode", "rkcd"], options=[{}])
 @pytest.mark.parametrize(
     ("name", "options"),
     [
-        *((x, {}) for x in EQUALIZERS if x not in ("sor", "tode")),
+        *((x, {}) for x in without("inexact", among=EQUALIZERS) if x not in ("sor", "tode")),
         ("sor", {"num_iter": 200}),
         ("rkcd", {"num_iter": 300}),
         ("ode", {"t": 50.0}),

@@ -26,7 +26,7 @@ from sionna_odemmse.backend import ops
 from sionna_odemmse.backend.torch import optimizers
 from sionna_odemmse.solvers import messages
 
-from ..table import DETECTORS, LAYERS, assert_close, make, portable
+from ..table import DETECTORS, LAYERS, assert_close, having, make, portable
 
 DATA = draw(4, 4, 512, 0.3, bits=2, noise="full")
 INPUTS = [torch.from_numpy(x) for x in DATA.inputs]
@@ -80,7 +80,7 @@ def test_every_tensor_is_made_on_the_layers_device(name, path):
     layer = make(name, "bit", 2, device="cpu", **options)
     y, h, s = (x[:8].clone().requires_grad_(name != "sor") for x in INPUTS)
     with torch.device("meta"):
-        llr = layer(y, h, s, BITS[:8])
+        llr = layer(y, h, s, None if name in having("no-prior") else BITS[:8])
         if llr.requires_grad:
             llr.sum().backward()
     assert (layer.device, llr.device.type) == ("cpu", "cpu")
@@ -91,11 +91,12 @@ def test_every_tensor_is_made_on_the_layers_device(name, path):
 
 @pytest.mark.parametrize("name", DETECTORS)
 def test_no_input_is_changed_and_no_setting_costs_digits(name, path):
-    layer, inputs = make(name, "bit", 2), [x.clone() for x in (*INPUTS, BITS)]
+    given = INPUTS if name in having("no-prior") else (*INPUTS, BITS)
+    layer, inputs = make(name, "bit", 2), [x.clone() for x in given]
     expected = layer(*inputs)
     with torch.autocast("cpu"), torch.inference_mode():
         assert torch.equal(layer(*inputs), expected)
-    assert all(map(torch.equal, inputs, (*INPUTS, BITS)))
+    assert all(map(torch.equal, inputs, given))
     lazy = inputs[1].conj_physical().conj()
     assert torch.equal(layer(inputs[0], lazy, *inputs[2:]), expected)
 

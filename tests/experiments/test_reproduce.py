@@ -7,27 +7,9 @@ import pytest
 from sionna.phy import config
 from sionna.phy.mapping import BinarySource
 
-from benchmarks.samples import draw
 from sionna_odemmse import ODEMMSEDetector, cli
-from sionna_odemmse.experiments import published_oamp
 from sionna_odemmse.experiments.coded_link import CodedLink
 from sionna_odemmse.experiments.sampling import Run
-
-from ..table import assert_mean
-
-
-def test_published_oamp_follows_its_state_evolution():
-    """Ma and Ping's recursion for the MSE, which holds for large systems of any spectrum."""
-    n, m, no = 128, 192, 0.25
-    data = draw(n, m, 40, no, bits=2, gain=m**-0.5, dtype=complex)
-    errors = np.mean(np.abs(published_oamp.trajectory(data.y, data.h, no, 3) - data.x) ** 2, -1)
-    values, v2 = np.linalg.svd(data.h, compute_uv=False) ** 2, 1.0
-    for found in errors[1:]:
-        tau2 = 1 / (1 / np.mean(no * v2 / (no + v2 * values)) - 1 / v2)
-        mse = published_oamp.qpsk_mmse(np.array(tau2))
-        assert_mean(found, mse)
-        v2 = 1 / (1 / mse - 1 / tau2)
-    assert errors[3].mean() < 0.8 * errors[1].mean()
 
 
 @pytest.mark.slow

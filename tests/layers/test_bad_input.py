@@ -41,6 +41,7 @@ def test_wrong_shapes(name, mode):
             in_mode(make(name), mode)(**{"y": Y, "h": H, "s": S, **arguments})
 
 
+@pytest.mark.enough(name=["ode"])
 @each_layer
 def test_wrong_values(name):
     for arguments, message in [
@@ -141,6 +142,7 @@ def test_importing_in_the_wrong_environment(version, backend, advice, tmp_path):
     assert advice in done.stderr
 
 
+@pytest.mark.enough(name=["ode", "rkcd"])
 @pytest.mark.parametrize(("name", "mode"), in_modes(EQUALIZERS, graph=["ode"], xla=["ode"]))
 @pytest.mark.parametrize("vectors", [2, 1])
 def test_a_variance_that_sionna_would_align_otherwise(name, mode, vectors):
@@ -160,6 +162,7 @@ def test_a_variance_that_sionna_would_align_otherwise(name, mode, vectors):
         make(name)(np.ones((2, 3, 1)), h, no=no)
 
 
+@pytest.mark.enough(name=["ode"])
 @each_layer
 def test_the_habits_of_other_blocks_are_shown_the_way(name):
     transmitter = nr.PUSCHTransmitter(nr.PUSCHConfig(n_size_bwp=1))

@@ -38,6 +38,7 @@ def inputs(y_batch, h_batch, s_batch, prior_batch=None):
     return given
 
 
+@pytest.mark.enough(batches=[((11, 3), (3,), (1, 3), (11, 1))])
 @pytest.mark.parametrize(
     "batches",
     [
@@ -88,6 +89,7 @@ def test_gradients_pass_through_blocks(mode):
             assert_close(np.ravel(found), np.ravel(expected), 1e-6)
 
 
+@pytest.mark.stood_in_by("test_blocks_are_small_and_change_nothing")
 @tensorflow_only
 @pytest.mark.parametrize("mode", ["graph", pytest.param("xla", marks=pytest.mark.slow)])
 def test_blocks_serve_a_batch_of_unknown_size(mode):

@@ -45,6 +45,7 @@ def test_max_iter_is_reported_and_counted_in_no_eff(name, options, n, m):
     assert 0.9 < ratios.mean() < 1.1
 
 
+@pytest.mark.enough(mode=["eager"])
 @pytest.mark.parametrize("mode", MODES)
 def test_convergence_counts_each_samples_own_iterations(mode):
     data, layer = draw(8, 8, 100, 0.01), make("rkcd")
@@ -80,6 +81,7 @@ def test_jacobi_sor_is_limited_by_the_condition_number_also_on_tall_systems(degr
     assert_mean(np.mean(np.abs(x_hat - data.x) ** 2 / no_eff, -1), 1.0)
 
 
+@pytest.mark.enough(max_iter=[30])
 @pytest.mark.parametrize("max_iter", [30, 2000])
 def test_the_slowest_channels_end_as_they_would_in_a_small_batch(max_iter):
     """From 64 channels on, the portable driver moves the slowest to a batch of their own."""

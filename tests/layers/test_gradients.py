@@ -36,6 +36,7 @@ def loss_of(name, options):
     return loss
 
 
+@pytest.mark.enough(noise=["white"])
 @pytest.mark.parametrize(
     ("name", "options", "noise"),
     [*((*case, "white") for case in CASES), *((x, {}, "coloured") for x in ("ode", "list"))],
@@ -52,14 +53,15 @@ def test_gradients_equal_finite_differences(name, options, noise):
     for k, (value, gradient) in enumerate(zip(inputs, gradients, strict=True)):
         direction = gaussian(rng, *value.shape) if np.iscomplexobj(value) else np.ones(3)
         direction = direction + direction.conj().T if value is data.s else direction
-        if value is h and name == "rkcd" and options:
-            direction[:2] = 0  # the spectrum's width, and with it each step, has a kink there
+        if value is h and (name == "cg" or (name == "rkcd" and options)):
+            direction[:2] = 0  # The spectrum's width has a kink there, and CG ends at once.
         moved = ([*inputs[:k], value + x * direction, *inputs[k + 1 :]] for x in (1e-5, -1e-5))
         ahead, behind = (float(loss(*map(tensor, each))) for each in moved)
         slope = np.vdot(gradient, direction).real
         assert slope == pytest.approx((ahead - behind) / 2e-5, rel=1e-3), k
 
 
+@pytest.mark.enough(options=[{"t": 0.2}, {"num_iter": 2}])
 @pytest.mark.parametrize(
     ("name", "options"),
     [*CASES, ("ode", {"t": 0.2, "circuit": Circuit(weight_bits=8)})],
@@ -83,6 +85,8 @@ def test_second_derivatives_are_right_or_refused(name, options):
     assert float(found) == pytest.approx(float(ahead - behind) / 2e-5, rel=1e-3)
 
 
+@pytest.mark.stood_in_by("test_gradients_pass_through_saturation")
+@pytest.mark.both_precisions
 @pytest.mark.parametrize(("name", "mode"), [("ep", "graph"), ("rkcd", "xla"), ("oamp", "xla")])
 def test_compiled_gradients_with_a_dynamic_batch(name, mode):
     """`backend/test_export.py` has the graphs of the other layers."""

@@ -13,7 +13,18 @@ from sionna.phy.mapping import Demapper
 from benchmarks.samples import draw
 from sionna_odemmse import Circuit
 
-from ..table import DETECTORS, LINEAR, assert_close, compiled, in_mode, in_modes, make, parts
+from ..selection import Without
+from ..table import (
+    DETECTORS,
+    LINEAR,
+    assert_close,
+    compiled,
+    having,
+    in_mode,
+    in_modes,
+    make,
+    parts,
+)
 
 N, M, BATCH = 4, 8, 64
 DEMAP = Demapper("app", "qam", 4)
@@ -55,6 +66,7 @@ def through(h, data, no):
     return (h @ data.x[..., None])[..., 0] + no**0.5 * w, h, no * data.s
 
 
+@pytest.mark.enough(mode=["eager"])
 @everywhere
 @given(
     seed=seeds, no=powers_of_ten(-12, 6), noise=st.sampled_from(["white", "diagonal", "coloured"])
@@ -66,10 +78,11 @@ def test_any_noise_level(name, mode, seed, no, noise):
     data = draw(N, M, BATCH, 1.0, noise=noise, seed=seed, dtype=complex)
     found = detect(name, mode, *through(data.h, data, no))
     assert_sound(*found)
-    assert no > 1e-3 or ser(data, *found) == 0
+    assert no > 1e-3 or name in having("inexact") or ser(data, *found) == 0
 
 
-@everywhere
+@pytest.mark.enough(mode=["eager"])
+@pytest.mark.parametrize(("name", "mode"), [x for x in CASES if x[0] not in having("inexact")])
 def test_more_snr_never_means_more_errors(name, mode):
     data = draw(N, M, BATCH, 1.0, dtype=complex)
     levels = [*10.0 ** np.arange(2, -13, -1), 0.0]
@@ -78,6 +91,7 @@ def test_more_snr_never_means_more_errors(name, mode):
     assert rates[0] > 0.5 > rates[-1] == 0
 
 
+@pytest.mark.enough(mode=["eager"])
 @everywhere
 @given(seed=seeds, gain=powers_of_ten(-7, 4), noise=st.sampled_from(["white", "coloured"]))
 @example(seed=0, gain=1e-7, noise="coloured")
@@ -88,6 +102,7 @@ def test_path_loss_changes_no_llr(name, mode, seed, gain, noise):
     assert_close(scaled, llrs(*detect(name, mode, y, h, s)), 5e-3)
 
 
+@pytest.mark.enough(mode=["eager"])
 @everywhere
 @given(seed=seeds, silent=st.sets(st.integers(0, N - 1), min_size=1), no=powers_of_ten(-3, 1))
 @example(seed=0, silent={0, 1, 2, 3}, no=0.0)
@@ -101,7 +116,7 @@ def test_silent_streams(name, mode, seed, silent, no):
     found = detect(name, mode, y, h, s)
     assert_sound(*found)
     assert np.abs(llrs(*found).reshape(BATCH, N, 4)[:, ~active]).max() < 1e-5
-    if active.any():
+    if active.any() and name not in having("probes"):  # whose number depends on the streams
         without = detect(name, "eager", y, h[..., active], s)
         if len(found) == 1:  # a silent root adds candidates to a list
             own = found[0].reshape(BATCH, N, 4)[:, active].reshape(BATCH, -1)
@@ -111,6 +126,7 @@ def test_silent_streams(name, mode, seed, silent, no):
         np.testing.assert_allclose(found[1][:, active], without[1], 2e-2, 1e-5)
 
 
+@pytest.mark.enough(mode=["eager"])
 @everywhere
 @given(seed=seeds, rank=st.integers(1, N), rho=st.sampled_from([0, 0.99]), no=powers_of_ten(-12, 2))
 @example(seed=0, rank=1, rho=0.99, no=0.0)
@@ -123,6 +139,7 @@ def test_duplicate_and_correlated_columns(name, mode, seed, rank, rho, no):
         assert found[1][:, 0].min() > 0.9
 
 
+@pytest.mark.enough(mode=["eager", "steps"])
 @pytest.mark.parametrize(("name", "mode"), [*CASES, ("ode", "graph")])
 @pytest.mark.parametrize(("n", "m"), [(6, 3), (1, 4), (3, 1)])
 def test_odd_sizes(name, mode, n, m):
@@ -145,14 +162,19 @@ def test_large_systems_with_a_duplicate_and_a_silent_stream(name, n, m, rho):
         assert_sound(*detect(name, "eager", *through(h, data, no)))
 
 
+@pytest.mark.enough(mode=["eager", "graph"], name=Without("oamp"))
 @pytest.mark.parametrize(("name", "mode"), in_modes(DETECTORS))
 def test_an_empty_batch_and_1024_qam(name, mode):
     data, layer = draw(2, 6, 10, 1e-6, bits=10), in_mode(make(name, "bit", 10), mode)
     assert layer(data.y[:0], data.h[:0], data.s).shape == (0, 2, 10)
     indices = (layer(*data.inputs).numpy() > 0) @ 2 ** np.arange(9, -1, -1)
-    np.testing.assert_array_equal(data.points[indices], data.x)
+    if name in having("inexact"):  # A guess would be off by 1.3.
+        assert np.mean(np.abs(data.points[indices] - data.x)) < 0.2
+    else:
+        np.testing.assert_array_equal(data.points[indices], data.x)
 
 
+@pytest.mark.enough(name=Without("oamp"))
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "options"),
@@ -173,6 +195,7 @@ def test_an_empty_batch_with_other_settings(name, options):
     assert [x.shape for x in both(*(x[:0] for x in data.inputs))] == [(0, 2)] * 3
 
 
+@pytest.mark.enough(mode=["eager"])
 @pytest.mark.parametrize(("name", "mode"), [*CASES, ("ode", "graph")])
 @given(
     seed=seeds,
@@ -202,6 +225,7 @@ def test_a_spoilt_sample_shows_in_every_output_and_costs_no_iterations(name):
     assert make(name, "symbol", hard_out=True)(y, h, s).numpy()[1].tolist() == [-1] * N
 
 
+@pytest.mark.enough(mode=["eager"])
 @everywhere
 @given(seed=seeds, gain=powers_of_ten(-7, 4), rho=st.sampled_from([0, 0.9]))
 def test_neighbours_do_not_matter(name, mode, seed, gain, rho):

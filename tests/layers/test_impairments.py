@@ -15,12 +15,23 @@ from sionna_odemmse import sweep
 from sionna_odemmse.backend import ops
 
 from ..line import gradient_of, output_and_gradients, tensor, without_gradients
-from ..table import DETECTORS, LINEAR, assert_close, in_mode, make, portable, with_report
+from ..table import (
+    DETECTORS,
+    LINEAR,
+    assert_close,
+    having,
+    in_mode,
+    make,
+    portable,
+    with_report,
+    without,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*reached max_iter:RuntimeWarning")
 # The settings that decompose G, beside each layer's defaults.
 CASES = {
     **{name: (name, {}) for name in DETECTORS},
+    "cg": ("cg", {"precondition": True}),  # or rounding undoes its steps beside a strong user
     "flow": ("ode", {"t": 100.0}),
     "net2": ("oamp", {"learnable": True}),
 }
@@ -50,7 +61,15 @@ def with_peers(impairment):
     return data, np.asarray(lmmse(*data.inputs)), k_best(data)
 
 
-@pytest.mark.parametrize("name", DETECTORS)
+@pytest.mark.parametrize("name", having("as-published"))
+def test_a_published_method_stays_finite_and_beats_guessing(name):
+    for impairment in IMPAIRMENTS.values():
+        data = received(impairment, count=100)
+        assert np.isfinite(found := llrs(name, data)).all()
+        assert data.ber(found) < 0.5
+
+
+@pytest.mark.parametrize("name", without("as-published"))
 @pytest.mark.parametrize("impairment", IMPAIRMENTS)
 def test_no_layer_does_worse_than_sionnas_detectors(impairment, name, path):
     data, lmmse, best = with_peers(impairment)
@@ -66,6 +85,7 @@ def test_no_layer_does_worse_than_sionnas_detectors(impairment, name, path):
         assert data.ber(found) <= 1.3 * data.ber(best) or "too high" in impairment
 
 
+@pytest.mark.enough(n=[4])
 @pytest.mark.parametrize(("n", "m", "bits", "no", "kind"), [
     (4, 4, 4, 0.1, "Rayleigh"), (8, 8, 2, 0.5, "Kronecker"), (3, 4, 6, 0.02, "Rician"),
 ])  # fmt: skip
@@ -97,6 +117,7 @@ def test_message_passing_never_falls_behind_lmmse_for_too_low_a_noise(name, n, m
         assert found <= (0.85 if m > n and factor < 0.1 else 1.1) * linear
 
 
+@pytest.mark.stood_in_by("test_the_list_keeps_up_with_k_best_however_low_the_stated_noise")
 @pytest.mark.parametrize("name", ["ep", "list"])
 def test_a_slightly_low_noise_costs_no_more_codewords_than_it_costs_lmmse(name):
     """Only some vectors refute such a noise, which puts a codeword's LLRs on two scales."""
@@ -105,6 +126,7 @@ def test_a_slightly_low_noise_costs_no_more_codewords_than_it_costs_lmmse(name):
     assert lost(llrs(name, data)).sum() <= limit
 
 
+@pytest.mark.enough(path=["kernel"])
 @pytest.mark.parametrize("name", ["oamp", "ep", "list"])
 def test_a_prior_still_helps_when_the_noise_is_stated_too_low(name, path):
     data = received(impairments.stated, 4, 6, 0.3, factor=1e-4)
@@ -144,6 +166,7 @@ def assert_slope(layer, data, tolerance):
     assert np.vdot(found, direction).real == pytest.approx((ahead - behind) / 2e-8, rel=tolerance)
 
 
+@pytest.mark.enough(name=["oamp", "list"])
 @pytest.mark.parametrize("name", ["oamp", "ep", "list"])
 def test_the_gradient_follows_the_measured_noise(name):
     data = received(impairments.stated, 3, 6, 0.5, 8, 2, factor=0.15, dtype=complex)
@@ -151,6 +174,7 @@ def test_the_gradient_follows_the_measured_noise(name):
     assert_slope(lambda x: make(name, "bit", 2, precision=x, **options), data, 1e-4)
 
 
+@pytest.mark.enough(path=["portable"])
 def test_the_flow_keeps_its_gradient_beside_a_strong_user(path):
     data = received(impairments.strong_users, 4, 6, 1.0, 8, 2, decibels=60, dtype=complex)
     assert_slope(lambda x: make("ode", "bit", 2, precision=x, t=0.3), data, 2e-2)

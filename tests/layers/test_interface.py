@@ -12,7 +12,7 @@ from benchmarks.samples import draw, gaussian
 from sionna_odemmse.backend import ops
 
 from ..line import tensor, tensorflow_only, variable
-from ..table import LAYERS, LINEAR, assert_close, in_mode, make, parts
+from ..table import LAYERS, LINEAR, assert_close, having, in_mode, make, parts
 
 equalize = in_mode(lmmse_equalizer, "eager")
 DATA = draw(3, 8, 12, 0.4)
@@ -46,7 +46,8 @@ def constellations(precision):
 def test_outputs_are_those_of_linear_detector(name, precision, output, method, hard_out):
     for points in constellations(precision):
         shared = {**points, "hard_out": hard_out, "precision": precision}
-        sionnas = LinearDetector("lmmse", output, method, **shared)
+        own = LAYERS[name]("equalized", **shared) if name in having("as-published") else None
+        sionnas = LinearDetector(own or "lmmse", output, method, **shared)
         options = {"num_iter": 1} if name == "oamp" else {}  # it begins with LMMSE
         y, h, s = DATA.inputs
         if name == "list":  # It is LMMSE for one stream, in noise that has room for the others.
@@ -72,6 +73,8 @@ def test_equalized_output_is_that_of_lmmse_equalizer(name, noise):
         assert_close(ours, sionnas, 1e-5)
 
 
+@pytest.mark.enough(name=["ode"])
+@pytest.mark.both_precisions
 @tensorflow_only
 @pytest.mark.parametrize("mode", ["graph", "xla"])
 @pytest.mark.parametrize(
@@ -182,5 +185,6 @@ def test_a_normalised_constellation_is_demapped_as_the_mapper_sends_it(name):
     )
     bits = np.random.default_rng(0).integers(0, 2, (12, 6)).astype(np.float32)
     y = (DATA.h @ Mapper(constellation=points)(bits).numpy()[..., None])[..., 0]
-    decided = LAYERS[name]("bit", constellation=points, hard_out=True)(y, DATA.h, no=1e-3)
+    steps = {"num_iter": 60} if name == "neumann" else {}
+    decided = LAYERS[name]("bit", constellation=points, hard_out=True, **steps)(y, DATA.h, no=1e-3)
     np.testing.assert_array_equal(np.reshape(decided, (12, 6)), bits)

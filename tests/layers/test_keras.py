@@ -26,7 +26,9 @@ OPTIONS = {
     "rkcd": {"num_iter": 4, "damping": 3.0, "bounds": (0.1, 60.0), "learnable": True},
     "sor": {"num_iter": 2, "omega": 1.2, "symmetric": True, "eta": 0.1},
     "oamp": {"num_iter": 3, "learnable": True},
-    "list": {},
+    "cg": {"num_iter": 2, "precondition": True, "soft_output": "diagonal"},
+    "amp": {"num_iter": 2, "damping": 0.8},
+    "admm": {"num_iter": 2, "penalty": 2.0, "dual_step": 1.0},
 }
 each_layer = pytest.mark.parametrize("name", LAYERS)
 
@@ -42,6 +44,7 @@ def custom():
     return Constellation("custom", 2, points, normalize=True, center=True)
 
 
+@pytest.mark.enough(name=["rkcd", "list"])
 @each_layer
 def test_functional_model(name, capsys):
     layers = make(name, "bit"), make(name, "symbol", hard_out=True), make(name)
@@ -61,6 +64,7 @@ def test_functional_model(name, capsys):
     assert LAYERS[name].__name__ in capsys.readouterr().out
 
 
+@pytest.mark.both_precisions(name=["rkcd"])
 @pytest.mark.parametrize(("name", "jit"), [("ode", False), ("list", False), ("rkcd", True)])
 @pytest.mark.slow
 def test_fit_learns_a_wrong_noise_variance_through_a_subclassed_model(name, jit):
@@ -82,6 +86,7 @@ def test_fit_learns_a_wrong_noise_variance_through_a_subclassed_model(name, jit)
     assert abs(model.log_no.numpy()) < 0.3
 
 
+@pytest.mark.enough(name=["rkcd"])
 @pytest.mark.parametrize(("name", "mode"), in_modes(LAYERS, graph=["rkcd"], xla=[]))
 def test_inside_a_sionna_block(name, mode):
     class Receiver(Block):
@@ -100,10 +105,15 @@ def test_inside_a_sionna_block(name, mode):
 @each_layer
 def test_config_is_complete(name):
     layer = LAYERS[name](
-        "symbol", "maxlog", "custom", None, custom(), False, "double", **OPTIONS[name]
+        "symbol", "maxlog", "custom", None, custom(), False, "double", **OPTIONS.get(name, {})
     )
     config = json.loads(json.dumps(layer.get_config()))
-    assert set(inspect.signature(LAYERS[name]).parameters) - set(config) == {"kwargs", "device"}
+    assert set(inspect.signature(LAYERS[name]).parameters) - set(config) <= {
+        "args",
+        "kwargs",
+        "device",
+    }
+    assert OPTIONS.get(name, {}).keys() | {"output", "hard_out"} <= config.keys()
     again = LAYERS[name].from_config(config)
     assert json.loads(json.dumps(again.get_config())) == config
     np.testing.assert_array_equal(again(*DATA.inputs), layer(*DATA.inputs))
@@ -119,12 +129,13 @@ np.savez(sys.argv[1] + "/outputs.npz", *map(keras.ops.convert_to_numpy, model(in
 """
 
 
+@pytest.mark.enough(imports=["import sionna_odemmse, keras"])
 @pytest.mark.parametrize(
     ("imports", "names"),
     [("import sionna_odemmse, keras", LAYERS), ("import keras, sionna_odemmse", ["tode"])],
 )
 def test_a_saved_model_loads_in_a_new_process(imports, names, tmp_path):
-    layers = [LAYERS[name](constellation=custom(), **OPTIONS[name]) for name in names]
+    layers = [LAYERS[name](constellation=custom(), **OPTIONS.get(name, {})) for name in names]
     model = functional(*layers, *(make(name, "bit") for name in names))
     rng = np.random.default_rng(0)
     model.set_weights([w + rng.uniform(-0.1, 0.1, w.shape) for w in model.get_weights()])
@@ -166,6 +177,7 @@ def test_a_config_from_a_later_release_is_refused():
         RKCDDetector.from_config({**make("rkcd").get_config(), "config_version": 3})
 
 
+@pytest.mark.enough(name=["ode", "list"])
 @each_layer
 @pytest.mark.parametrize("precision", ["single", "double"])
 def test_complex_constants_are_saved_with_all_their_digits(name, precision, tmp_path):
@@ -200,6 +212,7 @@ def variable_points(points):
     return constellation
 
 
+@pytest.mark.stood_in_by("test_the_weight_gets_the_mappers_share_of_the_gradient_too")
 def test_fit_and_load_weights_reach_a_constellations_variable(tmp_path):
     """OAMP uses the points in its denoiser, and in the demapper that all layers share."""
     data = draw(3, 6, 1024, 2.0, bits=2)

@@ -87,6 +87,7 @@ def test_equal_entries_give_what_the_number_gives(name):
     np.testing.assert_array_equal(listed, single)
 
 
+@pytest.mark.enough(case=["ode", "ep", "list"])
 @pytest.mark.parametrize("case", CASES)
 @pytest.mark.parametrize(("output", "size"), [("bit", None), ("bit", 6), ("symbol", 64)])
 def test_both_paths_agree_and_a_priors_padding_is_ignored(case, output, size, launches):
@@ -141,6 +142,7 @@ def test_the_nonlinear_layers_keep_their_gain_and_their_honesty(orders, m, no, k
         assert ser["oamp"] < 0.9 * ser["ode"]
 
 
+@pytest.mark.enough(case=["ode", "OAMP-Net2"], path=["kernel"])
 @pytest.mark.parametrize(
     ("case", "mode", "path"),
     [
@@ -214,7 +216,9 @@ def test_it_is_saved(tmp_path):
     layers.append(make("ode", "symbol", ORDERS, hard_out=True, circuit=OpticalCircuit(loss_db=0.1)))
     functional(*layers).save(tmp_path / "model.keras")
     loaded = keras.saving.load_model(tmp_path / "model.keras")
-    assert [x.get_config()["num_bits_per_symbol"] for x in loaded.layers[3:]] == [ORDERS] * 7
+    assert [x.get_config()["num_bits_per_symbol"] for x in loaded.layers[3:]] == [ORDERS] * len(
+        layers
+    )
     for found, layer in zip(loaded(INPUTS), layers, strict=True):
         np.testing.assert_array_equal(found, layer(*INPUTS[:2], no=INPUTS[2]))
 

@@ -13,9 +13,9 @@ from sionna_odemmse.layers.legacy import as_in_version_0_2
 
 from ..line import tensor, traced, without_gradients
 from ..table import (
-    DETECTORS,
     LINEAR,
     SOLVERS,
+    WITH_PRIOR,
     WITHOUT_KERNEL,
     assert_close,
     assert_mean,
@@ -28,7 +28,7 @@ from ..table import (
 from .test_special_points import assert_slopes, weighed
 
 DATA = draw(3, 4, 40, 0.3, noise="full", rho=0.5, dtype=complex)
-each_detector = pytest.mark.parametrize("name", DETECTORS)
+each_detector = pytest.mark.parametrize("name", WITH_PRIOR)
 
 
 def prior_for(data, strength=2.0):
@@ -56,6 +56,7 @@ def test_symbol_logits_carry_what_mmse_pics_do(path):
     assert_close(*(f(*DATA.inputs, logits) for f in (ours, theirs)), 1e-9)
 
 
+@pytest.mark.enough(name=["ode", "oamp", "ep", "list"])
 @each_detector
 @pytest.mark.parametrize(("output", "size"), [("bit", 4), ("symbol", 16), (None, 4)])
 def test_both_paths_agree_and_a_zero_prior_is_none(name, output, size, launches):
@@ -82,8 +83,9 @@ def test_no_eff_stays_calibrated(name, options):
     assert_mean(np.mean(np.abs(x_hat - data.x) ** 2 / no_eff, -1), 1.0)
 
 
+@pytest.mark.enough(mode=["eager"])
 @pytest.mark.parametrize(
-    ("name", "mode"), in_modes(DETECTORS, graph=["ode", "ep"], xla=["rkcd", "oamp", "ep", "list"])
+    ("name", "mode"), in_modes(WITH_PRIOR, graph=["ode", "ep"], xla=["rkcd", "oamp", "ep", "list"])
 )
 def test_certain_priors_leave_each_stream_alone_in_the_noise(name, mode):
     data, layer = draw(3, 4, 40, 0.3), in_mode(make(name, "bit", 4), mode)
@@ -111,7 +113,7 @@ NET = ("oamp", {"num_iter": 4, "learnable": True})
 @pytest.mark.parametrize(
     ("name", "options"),
     [
-        *((name, {}) for name in DETECTORS),
+        *((name, {}) for name in WITH_PRIOR),
         NET,
         ("rkcd", {"num_iter": 3, "learnable": True}),
         ("rkcd", {"num_iter": 2, "soft_output": "fast"}),
@@ -159,7 +161,8 @@ def test_logits_may_rule_points_out(path):
     assert_close(found, make("rkcd", "symbol")(*DATA.inputs, np.maximum(logits, -50)), 1e-3)
 
 
-@pytest.mark.parametrize("name", [x for x in DETECTORS if x not in ("rkcd", "sor")])
+@pytest.mark.enough(name=["ode", "oamp"])
+@pytest.mark.parametrize("name", [x for x in WITH_PRIOR if x not in ("rkcd", "sor")])
 def test_gradients_reach_the_prior_also_at_zero(name):
     """The linear layers share the code that applies a prior."""
     inputs, prior = [x[:2] for x in DATA.inputs], prior_for(DATA)[:2]
@@ -168,7 +171,8 @@ def test_gradients_reach_the_prior_also_at_zero(name):
         assert_slopes(loss, [*inputs, at], [(3, prior[::-1]), (1, inputs[1][::-1])], step=1e-4)
 
 
-@pytest.mark.parametrize("name", [*DETECTORS, "tode"])
+@pytest.mark.enough(name=["ode", "list"])
+@pytest.mark.parametrize("name", [*WITH_PRIOR, "tode"])
 def test_the_other_methods_take_it_too(name):
     layer, given = (
         make(name, **{"t": 9.0} if name in ("ode", "tode") else {}),
@@ -194,7 +198,8 @@ def test_a_wrong_prior_is_refused(name):
         make("ode", bits=None)(*DATA.inputs, np.zeros((3, 4)))
 
 
-@pytest.mark.parametrize(("name", "mode"), in_modes(DETECTORS, graph=["rkcd"], xla=[]))
+@pytest.mark.enough(name=["ode"])
+@pytest.mark.parametrize(("name", "mode"), in_modes(WITH_PRIOR, graph=["rkcd"], xla=[]))
 def test_in_ofdm_detector_with_prior(name, mode):
     grid = nr.PUSCHTransmitter(
         nr.PUSCHConfig(num_antenna_ports=2, num_layers=2, n_size_bwp=1)
@@ -224,6 +229,7 @@ def test_in_ofdm_detector_with_prior(name, mode):
     assert np.corrcoef(np.ravel(found), np.ravel(expected))[0, 1] > 0.9
 
 
+@pytest.mark.stood_in_by("test_trained_oamp_net2_gains_from_passes")
 def test_passes_gain_as_they_do_for_mmse_pic():
     link = {
         "num_streams": 4,
@@ -244,6 +250,7 @@ def test_passes_gain_as_they_do_for_mmse_pic():
     assert abs(thrice[2] - thrice[1]) <= 2
 
 
+@pytest.mark.enough(output=["equalized"])
 @pytest.mark.parametrize("output", ["symbol", "equalized"])
 def test_a_link_iterates_with_any_output(output):
     def decided(output):

@@ -11,14 +11,16 @@ from sionna_odemmse.backend import ops
 
 from ..kernels.test_backward import assert_same, gradients
 from ..line import gradient_of, in_mode, tensor, without_gradients
-from ..table import DETECTORS, MAKERS, assert_close, make, portable, with_report
+from ..selection import Without
+from ..table import MAKERS, assert_close, make, portable, with_report, without
 
 pytestmark = [
+    pytest.mark.both_precisions,
     pytest.mark.filterwarnings("error:.*too far apart"),
     pytest.mark.filterwarnings("ignore:.*reached max_iter"),
 ]
 CASES = {
-    **{name: (name, {}) for name in DETECTORS},
+    **{name: (name, {}) for name in without("own-base")},
     "sor": ("sor", {"max_iter": 100}),
     "flow": ("ode", {"t": 1e5}),
     "zero forcing": ("ode", {"eta": 0.0}),
@@ -84,6 +86,7 @@ def test_every_method_gives_the_estimate_that_the_singular_values_do(mode, path)
     assert_close(in_mode(lambda *x: layer.trajectory(*x, times=[1e9]), mode)(y, h, s)[0], raw, 1e-4)
 
 
+@pytest.mark.enough(mode=["graph"])
 @pytest.mark.parametrize("mode", ["eager", "graph", "xla"])
 def test_a_trajectory_takes_the_steps_that_double_precision_needs(mode):
     y, h, s = draw(2, 3, 3, 1e-8, h=with_condition(36, 3, 2, 3)).inputs
@@ -91,6 +94,7 @@ def test_a_trajectory_takes_the_steps_that_double_precision_needs(mode):
     assert_close(found[-1], make("ode", precision="double").estimate(y, h, s), 1e-2)
 
 
+@pytest.mark.enough(options=[{}])
 @pytest.mark.parametrize(
     "options",
     [
@@ -145,7 +149,7 @@ def test_a_silent_stream_and_nan_keep_their_results_beside_a_singular_channel(pa
     assert np.isnan(no_eff).any(1).tolist() == [False, False, True, False]
 
 
-@pytest.mark.parametrize("name", DETECTORS)
+@pytest.mark.parametrize("name", without("own-base"))
 def test_it_warns_where_the_inputs_cannot_hold_the_noise(name, path):
     h = np.concatenate([with_condition(x, 3, 3, 4) for x in (40, 160)])
     y, layer = h.sum(-1), make(name, **{"num_iter": 2} if name not in ("ode", "list") else {})
@@ -162,6 +166,7 @@ def test_the_inputs_rounding_counts_as_noise(path):
     assert np.mean(np.abs(x_hat - data.x) ** 2 / no_eff) < 1 + 4.5 / 500**0.5
 
 
+@pytest.mark.enough(eta=[0.0], precision=["double"])
 @pytest.mark.parametrize("precision", ["single", "double"])
 @pytest.mark.parametrize("eta", [0.0, 1e-10, 1e-4])
 def test_a_small_eta_with_too_few_antennas_gives_the_pseudo_inverse(precision, eta, path):
@@ -196,6 +201,7 @@ def test_a_masked_antenna_changes_neither_eta_nor_the_time(options, variance, ma
     assert_same(found, expected, 1e-8 + 100 / variance, 5)
 
 
+@pytest.mark.enough(case=["ode"], kind=Without("80 dB up"))
 @pytest.mark.parametrize("case", ["ode", "flow", "OAMP-Net2"])
 @pytest.mark.parametrize("shared", [False, True])
 @pytest.mark.parametrize("kind", ["60 dB up", "80 dB up", "nearly singular"])

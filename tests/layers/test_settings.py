@@ -12,6 +12,7 @@ from sionna_odemmse.kernels.job import Job
 from sionna_odemmse.kernels.launching import launch
 
 from ..line import without_gradients
+from ..selection import Without
 from ..table import LAYERS, make
 
 INPUTS = draw(3, 4, 5, 0.3).inputs
@@ -33,6 +34,9 @@ CHANGES = [
     ("rkcd", {}, "num_iter", np.int64(2)),
     ("rkcd", {"num_iter": 2}, "bounds", [0.1, 40.0]),
     ("rkcd", {"num_iter": 2, "learnable": True}, "precondition", np.False_),
+    ("cg", {"num_iter": 2}, "precondition", np.True_),
+    ("amp", {}, "damping", 1),
+    ("gs", {}, "soft_output", "diagonal"),
     ("sor", {"num_iter": 1}, "omega", 1.5),
     ("oamp", {"num_iter": 2}, "variant", "ep"),
 ]
@@ -43,6 +47,7 @@ def output(layer):
         return np.asarray(layer(*INPUTS))
 
 
+@pytest.mark.enough(setting=Without("circuit"))
 @pytest.mark.parametrize(("name", "options", "setting", "value"), CHANGES)
 def test_an_assignment_has_the_constructors_effect(name, options, setting, value):
     layer = make(name, "bit", **options)
@@ -59,7 +64,8 @@ def test_an_assignment_has_the_constructors_effect(name, options, setting, value
 def test_no_argument_of_a_constructor_escapes_the_checks(name):
     layer = make(name, "bit")
     config, expected = layer.get_config(), output(layer)
-    for setting in list(inspect.signature(type(layer).__init__).parameters)[1:-1]:
+    own = {*inspect.signature(type(layer).__init__).parameters, *config}
+    for setting in own - {"self", "args", "kwargs", "name", "trainable", "config_version"}:
         for wrong in ("nonsense", -1):
             with pytest.raises((ValueError, TypeError, AttributeError), match=f"`{setting}`"):
                 setattr(layer, setting, wrong)

@@ -9,6 +9,7 @@ from sionna.phy.mapping import Mapper
 from sionna.phy.mimo import LinearDetector
 
 from benchmarks.samples import channels, draw, gaussian, noise_for
+from sionna_odemmse import Circuit
 
 from ..line import traced
 from ..table import LINEAR, SIZES, assert_close, assert_mean, make
@@ -36,6 +37,7 @@ def test_exact_method_is_the_dense_formula(name, options):
     assert_close(no_eff, power / np.abs(gain) ** 2 - 1, 1e-5)
 
 
+@pytest.mark.enough(n=[4])
 @pytest.mark.parametrize(("n", "m"), SIZES)
 @pytest.mark.parametrize("early", [False, True])
 @pytest.mark.filterwarnings("ignore:.*reached max_iter:RuntimeWarning")
@@ -70,6 +72,7 @@ def test_no_eff_counts_analog_noise(name, t):
     assert_mean(np.mean(np.abs(x_hat - data.x) ** 2 / no_eff, -1), 1.0)
 
 
+@pytest.mark.enough(n=[4])
 @pytest.mark.parametrize(
     ("n", "m", "rho", "spread", "no"),
     [
@@ -111,3 +114,26 @@ def test_probes_cost_less_information_than_a_tenth_of_a_decibel():
     no = noise_for(0.42, 60, 80, rho=0.7)
     limit = cross_entropy(LinearDetector("lmmse", "bit", "app", "qam", 4), no * 10**0.01)
     assert cross_entropy(make("rkcd", "bit"), no) < limit
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [("ode", {}), ("tode", {"t": 0.05}), ("rkcd", {}), ("sor", {"num_iter": 1}), ("cg", {})],
+)
+def test_the_diagonal_soft_output_is_the_literatures(name, options):
+    data = draw(4, 8, 20, 0.3)
+    layer = make(name, soft_output="diagonal", **options)
+    x_hat, no_eff = layer(*data.inputs)
+    power = np.sum(np.abs(data.h) ** 2, 1)
+    assert_close(x_hat, np.asarray(layer.estimate(*data.inputs)) * (power + 0.3) / power, 1e-5)
+    np.testing.assert_allclose(no_eff, 0.3 / power, 1e-5)
+    silent = make(name, "bit", soft_output="diagonal", **options)(
+        data.y, data.h * [1, 0, 1, 1], 0.0
+    )
+    assert np.isfinite(silent).all()
+    assert np.abs(silent[:, 1]).max() < 1e-5
+
+
+def test_an_imperfect_circuit_refuses_the_diagonal_soft_output():
+    with pytest.raises(ValueError, match='`soft_output` "diagonal" is not supported'):
+        make("ode", soft_output="diagonal", circuit=Circuit(weight_bits=6))

@@ -8,7 +8,7 @@ from benchmarks.samples import draw, gaussian
 from sionna_odemmse.backend import ops
 
 from ..line import gradient_of, tensor, traced
-from ..table import DETECTORS, SOLVERS, brief, in_mode, in_modes, make
+from ..table import DETECTORS, SOLVERS, brief, in_mode, in_modes, make, without
 
 
 def assert_slopes(loss, inputs, directions, mode="eager", step=1e-5):
@@ -29,6 +29,7 @@ def weighed(layer):
     return loss
 
 
+@pytest.mark.enough(mode=["eager"], name=["rkcd"])
 @pytest.mark.parametrize(("name", "mode"), in_modes(SOLVERS, graph=["ode"], xla=["sor"]))
 def test_the_gradient_of_a_white_or_diagonal_s_by_hand(name, mode):
     layer = make(name, precision="double")
@@ -39,6 +40,7 @@ def test_the_gradient_of_a_white_or_diagonal_s_by_hand(name, mode):
     np.testing.assert_allclose(at_diagonal[0, 1] + at_diagonal[1, 0], 1 / 9, 1e-5)
 
 
+@pytest.mark.enough(name=["ode", "oamp"])
 @pytest.mark.parametrize("name", DETECTORS)
 @pytest.mark.parametrize("noise", ["white", "diagonal"])
 def test_at_a_white_or_diagonal_s(name, noise):
@@ -48,6 +50,7 @@ def test_at_a_white_or_diagonal_s(name, noise):
     assert_slopes(weighed(make(name, "bit", precision="double", **brief(name))), inputs, directions)
 
 
+@pytest.mark.enough(mode=["eager"], name=["ode", "sor"])
 @pytest.mark.parametrize(
     ("name", "mode", "output"),
     [(*case, "bit") for case in in_modes(SOLVERS, graph=["rkcd"], xla=["ode"])]
@@ -87,7 +90,8 @@ def test_other_detectors_can_switch_a_stream_on_again(name, options):
     assert gradient[1] > 1
 
 
-@pytest.mark.parametrize("name", DETECTORS)
+@pytest.mark.enough(name=["ode", "rkcd", "oamp"])
+@pytest.mark.parametrize("name", without("probes"))  # A nonlinear solver has no slope at b = 0.
 def test_where_nothing_was_received(name):
     y, h, s = draw(2, 4, 3, 8.0, dtype=complex).inputs
     assert_slopes(
@@ -110,6 +114,7 @@ def test_where_the_large_system_formula_serves():
     assert_slopes(loss, inputs, [(1, gaussian(np.random.default_rng(0), 2, 48, 12))], step=1e-3)
 
 
+@pytest.mark.stood_in_by("test_at_a_white_or_diagonal_s")
 def test_a_variance_for_each_antenna_is_learnt_from_an_equal_start():
     data, true = draw(2, 4, 2000, 1.0, bits=2), np.array([0.05, 0.05, 0.05, 8.0])
     signal = (data.h @ data.x[..., None])[..., 0]

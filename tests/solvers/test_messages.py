@@ -10,7 +10,7 @@ from sionna.phy.mimo import EPDetector, LinearDetector
 from benchmarks.nonlinear import coded
 from benchmarks.samples import draw, gaussian, noise_for, scenario
 
-from ..table import assert_close, make, portable
+from ..table import assert_close, assert_mean, make, portable
 
 both = pytest.mark.parametrize("name", ["oamp", "ep"])
 HARD = [
@@ -42,6 +42,7 @@ def test_no_eff_follows_the_noise_below_the_floor_of_single_precision(no, path):
     assert 0.7 < np.mean(np.abs(x_hat - data.x) ** 2 / no_eff) < 1.4
 
 
+@pytest.mark.stood_in_by("test_the_soft_output_is_honest")
 @pytest.mark.parametrize(("kind", "n", "m", "no"), HARD[:2])
 def test_close_users_lose_no_codewords_and_are_not_called_converged(kind, n, m, no):
     data, lost = coded(scenario(kind, 5040, n, m), no, 4)
@@ -54,6 +55,7 @@ def test_close_users_lose_no_codewords_and_are_not_called_converged(kind, n, m, 
     )  # some look right to any detector
 
 
+@pytest.mark.enough(n=[8])
 @pytest.mark.parametrize(
     ("n", "m", "bits", "no", "ser"),
     [(16, 32, 2, 0.1, 0.0035), (8, 8, 2, 0.04, 0.0046), (32, 32, 4, 0.01, 0.0079)],
@@ -64,6 +66,7 @@ def test_oamp_keeps_the_gain_of_its_last_iteration(n, m, bits, no, ser):
     assert data.ser(make("oamp", bits=bits)(*data.inputs)[0]) <= 1.1 * ser
 
 
+@pytest.mark.enough(kind=["Rayleigh"])
 @pytest.mark.parametrize(
     ("kind", "n", "bits"), [("Rayleigh", 4, 6), ("Kronecker", 8, 4), ("UMi", 4, 4)]
 )
@@ -123,3 +126,19 @@ def test_wrong_variants():
         make("oamp", variant="amp")
     with pytest.raises(ValueError, match='`variant` must be "oamp"'):
         make("ep", learnable=True)
+
+
+def test_published_oamp_follows_its_state_evolution():
+    """Ma and Ping's recursion for the MSE, which holds for large systems of any spectrum."""
+    n, m, no = 128, 192, 0.25
+    data = draw(n, m, 40, no, bits=2, gain=m**-0.5, dtype=complex)
+    states = make("published", bits=2, num_iter=3).trajectory(*data.inputs)
+    errors = np.mean(np.abs(np.asarray(states) - data.x) ** 2, -1)
+    values, v2 = np.linalg.svd(data.h, compute_uv=False) ** 2, 1.0
+    nodes, weights = np.polynomial.hermite_e.hermegauss(60)
+    for found in errors[1:]:
+        tau2 = 1 / (1 / np.mean(no * v2 / (no + v2 * values)) - 1 / v2)
+        mse = 1 - np.tanh(1 / tau2 + nodes / tau2**0.5) @ weights / weights.sum()
+        assert_mean(found, mse)
+        v2 = 1 / (1 / mse - 1 / tau2)
+    assert errors[3].mean() < 0.8 * errors[1].mean()

@@ -11,6 +11,7 @@ from ...core import precision, widening
 from ...core.alphabet import Alphabet
 from ...core.prior import restored, restored_variance, with_prior
 from ...core.system import Detection, System, normal_equations
+from ...soft import decisions
 from ...soft.quality import silent_stream_gradient
 from . import reports
 from .demapping import Demapping
@@ -38,7 +39,7 @@ def precisely(
 ) -> list[Tensor]:
     """The results of `compute`, in double precision if rounding would change any sample's.
 
-    `judged` gives the system of some inputs, and its delicate channels.
+    `judged` gives the system of some inputs, and its delicate channels or None.
     """
     system, delicate = judged(given)
 
@@ -48,7 +49,7 @@ def precisely(
         return compute(finer.with_fields(imprecise=finer.imprecise | system.imprecise), inputs)
 
     usual = functools.partial(compute, system, given)
-    if not ops.is_single(system.noise):
+    if delicate is None or not ops.is_single(system.noise):
         return usual()
     wider = functools.partial(widening.in_double, again)
     return ops.rarely_instead(delicate, wider, [*given.values()], usual)
@@ -86,6 +87,8 @@ def logits(system: System, found: Detection, symbols: Estimates, demapping: Dema
     """The logits [..., n, groups, size]: the detector's own if it has any, or those of x_hat."""
     result = demapping.logits(symbols.x_hat, symbols.no_eff, system.alphabet)
     if found.logits is not None:
+        if found.logits.shape[-2] < result.shape[-2]:  # they do not treat QAM's axes apart
+            result = decisions.symbol_logits(result)[..., None, :]
         own = system.active[:, None, :] & symbols.valid[..., None]
         result = ops.where(ops.lead(own, result), found.logits, result)
     return system.layout.unfold(result)

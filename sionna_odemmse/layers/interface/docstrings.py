@@ -46,8 +46,10 @@ device : str or None
 eta : float or None
     The regularisation η. None takes the noise variance, which gives the MMSE estimate.""",
     "soft_output": """\
-soft_output : "auto" | "exact" | "fast"
-    How `no_eff` is found: exactly in O(n³), approximately in O(n²), or by whichever suits.""",
+soft_output : "auto" | "exact" | "fast" | "diagonal"
+    How the gain and `no_eff` are found: by whichever suits of the next two, exactly in O(n³), or
+    approximately in O(n²). "diagonal" is the literature's shortcut in O(n), with the gain
+    Gᵢᵢ/(Gᵢᵢ + σ²) and the variance σ²/Gᵢᵢ, which overlooks all interference.""",
     "flow_arguments": """\
 solver : "exact" | "euler" | "rk4"
     The closed form, Euler's method, or the classical Runge–Kutta method.
@@ -60,7 +62,7 @@ init : "matched_filter" | "zeros"
 analog_noise : float
     The intensity a of the circuit's own noise √a·dW, drawn from Sionna's generator.
 circuit : Circuit, OpticalCircuit or None
-    The imperfections of electronic or optical hardware. The soft output is then always exact.""",
+    The imperfections of electronic or optical hardware. The soft output is then exact.""",
     "call": f"""\
 **kwargs
     Keras's `name` and `trainable`.
