@@ -16,6 +16,8 @@ from ..backend.ops import Tensor
 from ..decoders.ldpc import LDPC5GDecoder
 from ..layers import linear
 from ..layers.base import DetectorBase
+from ..layers.own_detector import Detector
+from .bound import MatchedFilterBound
 from .coding import CodeSize
 from .compatibility import settings_of
 from .decisions import Slicer
@@ -33,6 +35,7 @@ class Frames(NamedTuple):
     y: Tensor  # [batch·L, m]
     h: Tensor  # [batch·L, m, n], as the receiver has estimated it
     no: Tensor  # of the noise and the estimate's error together
+    x: Tensor  # [batch·L, n], the points that were sent
 
 
 class Decisions(NamedTuple):
@@ -48,6 +51,8 @@ def prior_parameter(detector: Callable[..., Any]) -> inspect.Parameter | None:
 
     A layer or block declares its inputs in `call`, and a PyTorch module in `forward`.
     """
+    if isinstance(detector, Detector):  # whose `call` only refuses one
+        return None
     method = getattr(detector, "call", None) or getattr(detector, "forward", detector)
     try:
         return inspect.signature(method).parameters.get("prior")
@@ -121,22 +126,23 @@ class Chain:
             x, symbols = map(ops.swap, self._mapper(self._encoder(bits)))
         no = ebnodb2no(ebno_db, self._bits, rate, precision=self._precision)
         h = ops.with_shape(self._fading(batch_size, x.shape[1]), [None, m, n])
-        y, error = self._apply(ops.reshape(x, [-1, n]), h, no), self._csi_error
+        x = ops.reshape(x, [-1, n])
+        y, error = self._apply(x, h, no), self._csi_error
         if error:
             # The linear MMSE estimate for unit power, whose error is uncorrelated with it.
             h = (1 - error) * h + ops.complex_normal(
                 ops.dims(h), error * (1 - error), self._precision
             )
             no = no + n * error
-        return Frames(bits, symbols, y, h, no)
+        return Frames(bits, symbols, y, h, no, x)
 
     def _arguments(self, detector: Callable[..., Any], frames: Frames) -> list[Tensor]:
         """The inputs y, h and s, in the shapes that this detector takes."""
         m = self._antennas
         s = ops.cast(frames.no, frames.h.dtype) * ops.constant(np.eye(m), frames.h.dtype)
-        if not isinstance(
-            detector, DetectorBase | LinearDetector
-        ):  # the others want one per sample
+        if isinstance(detector, MatchedFilterBound):
+            return [frames.y, frames.h, s, frames.x]
+        if not isinstance(detector, DetectorBase | LinearDetector):  # others want one per sample
             s = ops.broadcast_to(s, [*ops.dims(frames.y), m])
         return [frames.y, frames.h, s]
 

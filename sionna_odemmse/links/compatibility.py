@@ -8,6 +8,7 @@ import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
+from sionna.phy import mimo
 from sionna.phy.mapping import Constellation, qam
 from sionna.phy.mimo import EPDetector, KBestDetector
 
@@ -40,6 +41,12 @@ def settings_of(detector: Any) -> Settings:
         bits = detector._num_bits_per_symbol * (1 + getattr(detector, "_use_real_rep", True))
         return Settings(output, hard_out, None, int(bits))
     return Settings(output, hard_out, None, None)
+
+
+def equalizer_of(detector: Any) -> str | None:
+    """The name of Sionna's equalizer that a detector is, or that its `LinearDetector` holds."""
+    held = detector._equalizer if isinstance(detector, mimo.LinearDetector) else detector
+    return next((x for x in ("lmmse", "zf", "mf") if held is getattr(mimo, f"{x}_equalizer")), None)
 
 
 def _warn_of_wrong_levels(detector: KBestDetector, bits: int) -> None:

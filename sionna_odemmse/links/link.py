@@ -147,8 +147,8 @@ class MIMOLink(Block):
         check_detector(detector, points, self.precision, coderate is not None, listed)
         if coding.checked_passes(passes, coderate) > 1 and prior_parameter(detector) is None:
             raise ValueError(
-                f"`passes` is {passes}, so `detector` must take a `prior`, as ours and Sionna's "
-                "MMSEPICDetector do."
+                f"`passes` is {passes}, so `detector` must take a `prior`, as Sionna's "
+                "MMSEPICDetector does, and all of ours but the subclasses of Detector."
             )
         self._detector, bits = detector, points.num_bits_per_symbol
         code = None if coderate is None else coding.size(coderate, code_length, bits)

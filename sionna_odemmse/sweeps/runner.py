@@ -70,8 +70,9 @@ def sweep(
     detectors : list or mapping
         A list of text such as "rkcd:num_iter=8" or "LABEL=rkcd", or a mapping from labels to text,
         layer instances or functions of (y, h, s). Text names one of "ode", "tode", "rkcd", "sor",
-        "oamp" and "list" with the layer's arguments, one of Sionna's "lmmse", "zf", "mf", "ep",
-        "pic", "kbest" and "ml", or a ``.keras`` file.
+        "oamp" and "list", or of the baselines "cg", "neumann", "gs", "amp" and "admm", with the
+        layer's arguments. It may also name one of Sionna's "lmmse", "zf", "mf", "ep", "pic",
+        "kbest" and "ml", the matched-filter bound "mfb", or a ``.keras`` file.
     num_streams, num_rx_ant : int or None
         The numbers n of streams and m of receive antennas. None means 8 and 16, or those of your
         own channels.

@@ -46,11 +46,13 @@ def _summary(lines: list[Row]) -> list[str]:
         return f"{round(value, 2) + 0:{sign}.2f} +/- {margin}"
 
     shares = ["unconverged"] + ["unstable"] * any(line["unstable"] for line in lines)
-    cells = [["detector", "Eb/N0 [dB]", "to the first [dB]", "us a vector", *shares]]
+    cells = [["detector", "Eb/N0 [dB]", "to the first [dB]", "multiplications", "simulator us"]]
+    cells[0] += shares
     for line in lines:
         time = "-" if line["seconds"] is None else f"{1e6 * line['seconds']:.2f}"
+        cost = "-" if line["multiplications"] is None else f"{line['multiplications']:.0f}"
         required, gap = decibels(line, "ebno_db", ""), decibels(line, "gap_db", "+")
-        cells.append([one_line(line["detector"]), required, gap, time])
+        cells.append([one_line(line["detector"]), required, gap, cost, time])
         cells[-1] += ["-" if line[x] is None else f"{100 * line[x]:.3g} %" for x in shares]
     return _aligned(cells)
 
@@ -75,7 +77,7 @@ def table(record: Record, rows: list[Row], summary: list[Row], target: float, of
         lines += ["", _title(settings, rate), *_aligned(cells)]
     lines += ["", f"At a {of.upper()} of {target:g}, with 95 % intervals", *_summary(summary)]
     shown = [_cell(row, rate) for row in rows for rate in _rates(settings)]
-    notes = []
+    notes = ["Both costs are for a vector. The simulator's time is no measure of complexity."]
     if any(cell.startswith("<") for cell in shown):
         notes.append("<  no error seen: the upper end of the 95 % interval")
     if any(cell.startswith("-") for cell in shown):
@@ -90,7 +92,7 @@ def table(record: Record, rows: list[Row], summary: list[Row], target: float, of
     notes += [f"!  {note}" for note in _nan_notes(record)]
     notes += [note.replace("`", "") for note in _setting_notes(record)]
     notes += [_caveat(settings)] * bool(_caveat(settings))
-    return "\n".join([*lines, "", *notes] if notes else lines)
+    return "\n".join([*lines, "", *notes])
 
 
 def remarks(record: Record) -> list[str]:

@@ -100,6 +100,8 @@ class SweepResult:
             `nan_frames`, `bits`, `symbols`, `blocks`, `bit_errors`, `symbol_errors` and
             `block_errors`, the rates `ber`, `ser` and `bler`, and the shares `unconverged` and
             `unstable`. A rate's 95 % interval has keys such as `ber_low` and `ber_high`.
+            `multiplications` is the mean of the detector's `cost` for a vector, with the soft
+            output if there is a code, or None if it is not known.
 
         Notes
         -----
@@ -133,11 +135,14 @@ class SweepResult:
             value, low, high = rate_of(counts, unit, size, drops)
             row |= {f"{unit}s": size * counts.all_frames, f"{unit}_errors": errors}
             row |= {name: value, f"{name}_low": low, f"{name}_high": high}
-        return row | self._shares(counts)
+        return row | self._means(counts)
 
     @staticmethod
-    def _shares(counts: Counts) -> dict[str, float | None]:
-        return {x: _share(getattr(counts, x), counts.reported) for x in ("unconverged", "unstable")}
+    def _means(counts: Counts) -> dict[str, float | None]:
+        shares = {
+            x: _share(getattr(counts, x), counts.reported) for x in ("unconverged", "unstable")
+        }
+        return shares | {"multiplications": _share(counts.multiplications, counts.costed)}
 
     def _goal(self, target: float | None, rate: RateName | None) -> tuple[float, RateName]:
         rate = rate or self._settings.usual_rate
@@ -148,7 +153,7 @@ class SweepResult:
     def summary(
         self, target: float | None = None, rate: RateName | None = None
     ) -> list[dict[str, Any]]:
-        """The Eb/N0 at which each detector reaches a target error rate, and its time.
+        """The Eb/N0 at which each detector reaches a target error rate, and its cost and time.
 
         Parameters
         ----------
@@ -162,9 +167,10 @@ class SweepResult:
         list of dict
             One row for each `detector`. `ebno_db` is its Eb/N0 at the target, and `gap_db` its
             distance to the first detector. Their 95 % intervals have keys such as `gap_db_low` and
-            `gap_db_high`. `seconds` is the time for a vector, and `unconverged` and `unstable` are
-            shares of the vectors. What is not known is None, and so is an interval that has too few
-            errors.
+            `gap_db_high`. `multiplications` is the mean for a vector, over all frames. `seconds`
+            is this simulator's time for a vector, which is no measure of complexity. `unconverged`
+            and `unstable` are shares of the vectors. What is not known is None, and so is an
+            interval that has too few errors.
         """
         (target, rate), settings = self._goal(target, rate), self._settings
         unit = next(unit for unit, name in UNITS.items() if name == rate)
@@ -182,7 +188,7 @@ class SweepResult:
             line["seconds"] = _share(
                 1e-9 * total.nanoseconds, total.paired * settings.vectors_per_frame
             )
-            lines.append(line | self._shares(total))
+            lines.append(line | self._means(total))
         return lines
 
     def table(self, target: float | None = None, rate: RateName | None = None) -> str:

@@ -22,6 +22,7 @@ from ...utils.files import one_line
 from ..setup.study import Study
 from ..storage.counts import Outcome, counted
 from ..storage.record import Batch, Machine, Probe
+from .costs import multiplications
 from .detector_runner import DetectorRunner
 
 # Sionna has one random generator for the whole process.
@@ -145,7 +146,7 @@ class Simulator:
         )
 
     def _outcome(self, runner: DetectorRunner, frames: Frames, decided: Decisions) -> Outcome:
-        unconverged, unstable, imprecise = self._flags(runner)
+        unconverged, unstable, imprecise, cost = self._by_vector(runner)
         bits, symbols = (
             ops.to_numpy(a) != ops.to_numpy(b) for a, b in zip(frames[:2], decided[:2], strict=True)
         )
@@ -154,17 +155,20 @@ class Simulator:
         lost = nan | unstable.any(1)
         bits[lost], symbols[lost] = True, True
         errors = np.stack([bits.sum((1, 2)), symbols.sum((1, 2)), bits.any(2).sum(1)])
-        return Outcome(errors, nan, unconverged, unstable, imprecise, runner.seconds)
+        return Outcome(errors, nan, unconverged, unstable, imprecise, runner.seconds, cost)
 
-    def _flags(self, runner: DetectorRunner) -> tuple[np.ndarray, ...]:
-        """The masks [frames, uses] of unconverged, unstable and imprecise vectors.
+    def _by_vector(self, runner: DetectorRunner) -> tuple[np.ndarray, ...]:
+        """Which vectors are unconverged, unstable and imprecise, and their multiplications.
 
-        Without a report, they have no uses.
+        Each is [frames, uses], with no uses where it is not known.
         """
         shape = self._settings.batch_size, self._settings.vectors_per_frame
         found = [outcome(x) for x in runner.reports if math.prod(x.shape[:-1]) == math.prod(shape)]
+        unknown = np.zeros((shape[0], 0), bool)
+        cost = multiplications(runner.source, runner.detector, self._settings, found)
+        cost = unknown if cost is None else np.broadcast_to(cost, math.prod(shape)).reshape(shape)
         if not found:
-            return (np.zeros((shape[0], 0), bool),) * 3
+            return unknown, unknown, unknown, cost
         unstable = np.any([x.iterations < 0 for x in found], 0)
         imprecise, unconverged = np.any([x.imprecise for x in found], 0), ~found[-1].converged
-        return unconverged.reshape(shape), unstable.reshape(shape), imprecise.reshape(shape)
+        return *(x.reshape(shape) for x in (unconverged, unstable, imprecise)), cost

@@ -69,7 +69,7 @@ class DetectorRunner:
         compiles = isinstance(detector, keras.Layer | Block) or isinstance(source, str)
         if isinstance(detector, keras.Model) and getattr(detector, "inputs", None):
             detector = _adapted(detector)
-        self.detector, self.seconds = detector, 0.0
+        self.source, self.detector, self.seconds = source, detector, 0.0
         self.reports: list[Any] = []
         self.output: list[np.ndarray] = []
 

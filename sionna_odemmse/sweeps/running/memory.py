@@ -14,7 +14,7 @@ def bytes_per_frame(settings: Settings) -> int:
     words = 16 * m * n + 60 * n * n + 12 * n * 2**bits + 40 * (m + n)
     if settings.coderate:
         words += n * bits * (4 * 2**bits + 100)  # the demapper's sets and the decoder's edges
-    if set(settings.names) - {*registry.LAYERS, "lmmse", "zf", "mf"}:
+    if set(settings.names) - {*registry.LAYERS, "lmmse", "zf", "mf", "mfb"}:
         words += 12 * m * m  # an `s` for each sample
     words += max(detectors.candidates(x, n, bits) for x in settings.descriptions) * (m + n) * 12
     words = words * settings.vectors_per_frame + 20 * settings.rays // min(

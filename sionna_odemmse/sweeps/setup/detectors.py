@@ -9,8 +9,8 @@ from ...links import synonyms
 from ...schedules import ExponentialSchedule, InverseSchedule
 from ...utils import checks
 
-# Sionna's own, with the options that a sweep passes on.
-SIONNAS = {
+# Sionna's own and the matched-filter bound, with the options that a sweep passes on.
+OTHERS = {
     "lmmse": (),
     "zf": (),
     "mf": (),
@@ -18,6 +18,7 @@ SIONNAS = {
     "pic": ("num_iter", "demapping_method"),
     "kbest": ("k",),
     "ml": ("demapping_method",),
+    "mfb": (),
 }
 _LINEAR = ("lmmse", "zf", "mf")
 _DEFAULT_K, _MAX_CANDIDATES = 32, 2**16
@@ -64,7 +65,7 @@ def candidates(text: str, streams: int, bits: int) -> int:
 def check_fit(text: str, streams: int, antennas: int, bits: int | tuple[int, ...]) -> None:
     """Refuse at once what one of Sionna's detectors cannot do."""
     if isinstance(bits, tuple):
-        if name_of(text) in SIONNAS.keys() - set(_LINEAR):
+        if name_of(text) in OTHERS.keys() - {*_LINEAR, "mfb"}:
             raise ValueError(
                 f"`detectors`: Sionna's {text!r} takes one `modulation` for all streams. Take "
                 'lmmse, "oamp:variant=ep" or list.'
@@ -86,7 +87,7 @@ def check_fit(text: str, streams: int, antennas: int, bits: int | tuple[int, ...
 def parse(text: str) -> tuple[str, dict[str, Any]]:
     """Split a detector's text into its name and its keyword arguments."""
     arguments = text.partition(":")[2].strip()
-    name = checks.choice("detectors", name_of(text), [*registry.LAYERS, *SIONNAS])
+    name = checks.choice("detectors", name_of(text), [*registry.LAYERS, *OTHERS])
     try:
         positional, options = _arguments(ast.parse(f"f({arguments})", mode="eval").body)
         if positional:
@@ -97,7 +98,7 @@ def parse(text: str) -> tuple[str, dict[str, Any]]:
             "rkcd:num_iter=8,damping=10."
         ) from error
     for key in options:
-        if key in _SET_BY_SWEEP or (name in SIONNAS and key not in SIONNAS[name]):
+        if key in _SET_BY_SWEEP or (name in OTHERS and key not in OTHERS[name]):
             remedy = synonyms.hint(key, ("modulation", "precision")) * (key in _SET_BY_SWEEP)
             raise ValueError(
                 f"`detectors`: a sweep cannot set `{key}` in {text!r}. Leave it out.{remedy}"
@@ -137,10 +138,14 @@ def build(text: str, output: str, kind: str, bits: Any, precision: str, streams:
     """
     from sionna.phy import mimo
 
+    from ...links.bound import MatchedFilterBound
+
     name, options = parse(text)
-    output = "symbol" if output == "decisions" and name in SIONNAS else output
+    output = "symbol" if output == "decisions" and name in OTHERS else output
     shared = {"num_bits_per_symbol": bits, "precision": precision}
     try:
+        if name == "mfb":
+            return MatchedFilterBound()
         if name in _LINEAR and isinstance(bits, tuple):  # the link demaps each stream
             equalizer = getattr(mimo, f"{name}_equalizer")
             return lambda y, h, s: equalizer(y, h, s, precision=precision)

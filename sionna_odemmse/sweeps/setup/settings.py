@@ -38,7 +38,8 @@ class Settings:
     detectors: Any = option(
         ("lmmse", "ode", "tode", "rkcd", "sor", "oamp"), str, "[LABEL=]NAME[:SETTINGS]",
         f"any of {', '.join(registry.LAYERS)}, with a layer's arguments as in "
-        f"rkcd:num_iter=8,damping=10; Sionna's {', '.join(detectors.SIONNAS)}; or a .keras file",
+        f"rkcd:num_iter=8,damping=10; Sionna's {', '.join(list(detectors.OTHERS)[:-1])}; the "
+        "matched-filter bound mfb; or a .keras file",
         many=True,
     )  # fmt: skip
     num_streams: Any = option(

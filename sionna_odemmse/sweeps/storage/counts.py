@@ -40,6 +40,8 @@ class Counts(NamedTuple):
     unstable: int = 0
     nanoseconds: int = 0  # in the detector, for the `paired` frames
     imprecise: int = 0  # vectors beyond what the precision can hold
+    costed: int = 0  # vectors whose cost is known
+    multiplications: int = 0  # for those
 
     @property
     def all_frames(self) -> int:
@@ -58,6 +60,7 @@ class Outcome(NamedTuple):
     unstable: np.ndarray
     imprecise: np.ndarray
     seconds: float
+    multiplications: np.ndarray  # [frames, vectors], likewise
 
 
 def counted(own: Outcome, first: Outcome, kept: slice, per_drop: int) -> Counts:
@@ -75,7 +78,8 @@ def counted(own: Outcome, first: Outcome, kept: slice, per_drop: int) -> Counts:
     flags = own.unstable[kept].size, own.unconverged[kept].sum(), own.unstable[kept].sum()
     time = 1e9 * own.seconds * len(nan) / len(own.nan)
     found = (~nan).sum(), nan.sum(), *sums, len(nan), *shared, *flags, time
-    return Counts(*map(int, (*found, own.imprecise[kept].sum())))
+    cost = own.multiplications[kept]
+    return Counts(*map(int, (*found, own.imprecise[kept].sum(), cost.size, cost.sum())))
 
 
 class Rate(NamedTuple):

@@ -15,7 +15,7 @@ from . import growth
 from .counts import UNITS, Counts
 
 # A release that changes the layout raises this number, and migrates every earlier one on loading.
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 FORMAT_NAME = "sionna_odemmse.sweep"
 FILE_NAME = "sweep.json"
 CHOOSING_A_DEVICE = (
@@ -148,7 +148,8 @@ def _migrated(content: dict[str, Any]) -> dict[str, Any]:
     version = content["format_version"]
     before = {name: value for name, (since, value) in ADDED.items() if since > version}
     content = content | {"settings": content["settings"] | before}
-    for step in (_from_format_1, _from_format_2, _from_format_3, _from_format_4)[version - 1 :]:
+    steps = _from_format_1, _from_format_2, _from_format_3, _from_format_4, _from_format_5
+    for step in steps[version - 1 :]:
         content = step(content)
     return content
 
@@ -196,6 +197,13 @@ def _from_format_4(content: dict[str, Any]) -> dict[str, Any]:
     """
     zeros = content["without_path"] and content["without_path"] | {"missing": 0}
     return content | {"without_path": zeros, "device": None, "target_rate": None}
+
+
+def _from_format_5(content: dict[str, Any]) -> dict[str, Any]:
+    """Migrate content of format 5, whose frames have no known cost."""
+    for counts in (each for point in content["points"] for each in point["counts"]):
+        counts.update(costed=0, multiplications=0)
+    return content
 
 
 def _settings(content: dict[str, Any]) -> Settings:
