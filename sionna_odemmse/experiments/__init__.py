@@ -1,4 +1,4 @@
-"""The paper's numerical experiments, and two beyond it. Listing them loads nothing heavy."""
+"""The paper's numerical experiments, and three beyond it. Listing them loads nothing heavy."""
 
 import importlib
 from pathlib import Path
@@ -20,6 +20,7 @@ CATALOGUE = {
     "rkcd-theory": Entry("discrete", "rkcd_theory", "RKCD against the MSE formula at (20, 50)"),
     "euler-step": Entry("continuous", "euler_step", "the step size of Euler's method"),
     "oamp": Entry("nonlinear", "oamp", "RKCD against OAMP and a trained OAMP-Net2 at (16, 32)"),
+    "cost": Entry("cost", "cost", "error rates against multiplications, beside the baselines"),
     "hardware": Entry("hardware", "hardware", "beyond the paper: how good the circuit must be"),
     "optics": Entry("optics", "optics", "beyond the paper: how good the interferometers must be"),
 }

@@ -15,7 +15,7 @@ from .quality import Quality
 
 COUNT = 16  # half as many would cost a decoder over 0.1 dB on correlated channels
 # The tail of the powers under a prior, where 1 is a Gaussian's, and how soon it sets in. Both are
-# fitted, and `python -m benchmarks baselines` tries them on other sizes.
+# fitted, and `python -m benchmarks probes` tries them on other sizes.
 _TAIL, _ONSET = 1.75, 4.0
 
 
