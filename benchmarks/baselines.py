@@ -54,7 +54,7 @@ def probes() -> Iterator[Row]:
     channel, and a σ² of m/10 and m/1000.
     """
     rng = np.random.default_rng(5)
-    sizes = (1, 4), (2, 16), (3, 4), (5, 20), (6, 6), (12, 48), (24, 32)
+    sizes = (1, 4), (2, 12), (3, 4), (6, 24), (6, 6), (10, 40), (24, 32)
     for (n, m), strength in itertools.product(sizes, (0, 1, 5)):
         ratios = []
         for kind, bits, no in itertools.product(
@@ -79,17 +79,17 @@ def diagonal() -> Iterator[Row]:
     ]
     link = {"num_streams": 16, "num_rx_ant": 64, "modulation": "64qam", "coderate": 0.75}
     limits = {"max_frames": 200, "target_errors": 10**6, "progress": False}
-    for row in sweep(texts, **link, **limits, ebno_db=[-6, -4]).rows():
+    for row in sweep(texts, **link, **limits, ebno_db=[-4.5]).rows():
         yield {key: row[key] for key in ("detector", "ebno_db", "bler", "multiplications")}
 
 
 def large_systems() -> Iterator[Row]:
     """RKCD with known bounds, to within 10 % of LMMSE's SER of about 0.02, for one vector."""
     for n, m in ((32, 128), (128, 512), (150, 200), (400, 500)):
-        data = draw(n, m, 24_000 // n, (m - n) / 35)
+        data = draw(n, m, 24_000 // n, no := (m - n) / 35)
         bounds = (m**0.5 - n**0.5) ** 2, 1.1 * (m**0.5 + n**0.5) ** 2
         layer = RKCDDetector("equalized", num_iter=60, bounds=bounds, precondition=False)
-        direct, gain = ODEMMSEDetector("equalized"), 1 + data.no / np.sum(np.abs(data.h) ** 2, 1)
+        direct, gain = ODEMMSEDetector("equalized"), 1 + no / np.sum(np.abs(data.h) ** 2, 1)
         goal = 1.1 * data.ser(gain * to_numpy(direct.estimate(*data.inputs)))
         states = to_numpy(layer.trajectory(*data.inputs))
         steps = next(k for k, x in enumerate(states) if data.ser(gain * x) <= goal)

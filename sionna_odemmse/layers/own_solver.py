@@ -1,7 +1,7 @@
 """The public base for a solver of one's own, of the MMSE equations."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -38,7 +38,16 @@ class _Solver:
     settles = direct = False
 
     def matrix(self, system: System) -> Matrix:
-        return Matrix.of(system, self.regularisation.at(system), precondition=False)
+        """A, scaled to the diagonal that it has without a prior.
+
+        A prior weakens the streams that it is sure of, which would upset a method's step sizes.
+        """
+        matrix = Matrix.of(system, self.regularisation.at(system), precondition=False)
+        if system.prior is None:
+            return matrix
+        unweakened = system.power / ops.mean(system.prior.variance[:, 0], -1)
+        ratio = (unweakened + matrix.loading) / (system.power + matrix.loading)
+        return replace(matrix, weight=ops.sqrt(ratio))
 
     def solve(self, problem: Problem) -> Solution:
         run, stable = self.run(problem.matrix, problem.rhs), problem.matrix.system.all_true
@@ -148,7 +157,7 @@ class SolverDetector(OwnBase, LinearBase):
         ----------
         a : [C, n, n], complex
             The matrices A = HᴴH + ηI of C channels, which are Hermitian and positive definite.
-            Their unit is that of a `WhitenedSystem`.
+            Their unit is that of a `WhitenedSystem`. A prior shrinks the entries off the diagonal.
         b : [C, K, n], complex
             The K right-hand sides on each channel, as rows.
 
@@ -164,14 +173,17 @@ class SolverDetector(OwnBase, LinearBase):
         unit = unit_of(matrix.system)[:, None, None]
         # A method that is not linear may divide by the size of b, and for b = 0 need not run.
         needed = ops.any(ops.not_equal(rhs, 0), -1) | self.linear
-        given = ops.times(matrix.dense(), unit), ops.times(ops.keep(needed, rhs, 1), unit)
+        given = (
+            ops.times(matrix.dense(), unit),
+            ops.times(ops.keep(needed, matrix.scaled(rhs), 1), unit),
+        )
         run = self._run_own(self.solve, given, rhs, whole)
         if run.result is None and run.states:
             states = run.states
         else:
             last = checked(run.result, rhs, f"What {type(self).__name__}.solve returns")
             states = [*run.states[:-1], last]
-        states = [ops.keep(needed, x) for x in states]
+        states = [ops.keep(needed, matrix.scaled(x)) for x in states]
         return Run(states[-1], states, run.steps)
 
     def _solver(self) -> _Solver:

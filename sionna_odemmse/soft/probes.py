@@ -14,9 +14,6 @@ from ..core.system import System, negligible
 from .quality import Quality
 
 COUNT = 16  # half as many would cost a decoder over 0.1 dB on correlated channels
-# The tail of the powers under a prior, where 1 is a Gaussian's, and how soon it sets in. Both are
-# fitted, and `python -m benchmarks probes` tries them on other sizes.
-_TAIL, _ONSET = 1.75, 4.0
 
 
 def count(method: str, streams: int) -> int:
@@ -37,15 +34,15 @@ def _amplitudes(count: int, system: System) -> Tensor:
     """Amplitudes [count, n] or [C, count, n] of unit mean power, in another order for each stream.
 
     A solver that is not linear needs probes that vary as its symbols do. A dense QAM about fills a
-    disc. The surer its prior, the more a centred symbol is mostly small, and now and then large.
+    disc. Centred on a sure prior, a symbol is mostly small and now and then large, like a Gaussian.
     """
     ranks = np.random.RandomState(3).random_sample((count, system.streams)).argsort(0)
-    shapes = (quantiles := (ranks + 0.5) / count), (-np.log1p(-quantiles)) ** _TAIL
-    disc, tail = (ops.constant(x / x.mean(0), system.power.dtype) for x in shapes)
+    shapes = (quantiles := (ranks + 0.5) / count), -np.log1p(-quantiles)
+    disc, gaussian = (ops.constant(x / x.mean(0), system.power.dtype) for x in shapes)
     if system.prior is None:
         return ops.sqrt(disc)
-    sure = ops.tanh(_ONSET * (1 - ops.mean(system.prior.variance[:, :1], -1))) ** 2
-    return ops.sqrt(disc + sure * (tail - disc))
+    sure = ops.minimum((1 - ops.mean(system.prior.variance[:, :1], -1)) ** 2, 1)
+    return ops.sqrt(disc + sure * (gaussian - disc))
 
 
 def transmit(system: System, method: str = "fast") -> tuple[Tensor, Tensor]:
