@@ -1,5 +1,6 @@
 """The manual's examples run as printed, its links lead somewhere, and its reference is whole."""
 
+import json
 import re
 from pathlib import Path
 
@@ -27,6 +28,15 @@ def test_examples(page, tmp_path, monkeypatch):
     assert examples
     for example in examples:
         exec(compile(example, page.name, "exec"), names)
+
+
+def test_the_tutorial_for_both_lines(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    notebook, names = json.loads((ROOT / "tutorials/7_your_own_detector.ipynb").read_bytes()), {}
+    for cell in notebook["cells"]:
+        if cell["cell_type"] == "code":
+            exec("".join(x for x in cell["source"] if not x.startswith("%")), names)
+    assert names["after"] < 0.5 * names["before"]
 
 
 @pages()

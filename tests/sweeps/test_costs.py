@@ -19,7 +19,7 @@ def column(result):
     return {row["detector"]: row["multiplications"] for row in result.rows()}
 
 
-def test_the_column_has_each_detectors_cost_or_nothing(tmp_path):
+def test_the_column_has_each_detectors_cost_or_nothing(tmp_path, caplog):
     detectors = {x: x for x in ("lmmse", "zf", "mf", "ode", "gs", "ode:t=1", "kbest", "mfb")}
     detectors["block"] = LinearDetector("mf", "bit", "app", "qam", 2)
     result = sweep(detectors, **LINK, ebno_db=[-5], max_frames=300, batch_size=128, out=tmp_path)
@@ -33,6 +33,7 @@ def test_the_column_has_each_detectors_cost_or_nothing(tmp_path):
         written = [row["multiplications"] for row in csv.DictReader(file)]
     assert [float(x) if x else None for x in written] == expected
     assert f" {swept} " in result.table()
+    assert "retracing" not in caplog.text  # of which TensorFlow warned for five graphs
     assert "no measure of complexity" in result.table()
 
 

@@ -1,5 +1,6 @@
 """Branches and loops that a graph holds once, however often they run."""
 
+import functools
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -22,8 +23,12 @@ def uncompiled(function: Callable[..., T]) -> Callable[..., T]:
 
 
 def traced(function: Callable[..., T], autograph: bool = False) -> Callable[..., T]:
-    """The function as a graph. Others' code may need `autograph` for its control flow."""
-    return tf.function(function, autograph=autograph)
+    """The function as a graph. Others' code may need `autograph` for its control flow.
+
+    TensorFlow warns if one piece of code is traced five times, as it is for five detectors. It
+    counts each partial function by itself.
+    """
+    return tf.function(functools.partial(function), autograph=autograph)
 
 
 def _shaped_like(value: T, template: T) -> T:
