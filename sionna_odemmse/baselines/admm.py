@@ -52,7 +52,6 @@ class ADMMDetector(Detector):
         b, no, points = system.matched, system.no[:, None, None], system.points
         identity, beta = ops.eye(b.shape[-1], dtype=b.dtype), self.penalty * no
         factor = ops.cholesky(system.gram + ops.times(identity, beta))
-        root = ops.triangular_solve(factor, identity)  # (G + βI)⁻¹ is rootᴴ·root
 
         def boxed(part: Any, x: Any) -> Any:
             return ops.clip(part(x), ops.min(part(points), -1), ops.max(part(points), -1))
@@ -60,10 +59,12 @@ class ADMMDetector(Detector):
         x = z = u = ops.zeros_like(b)
         yield x
         for _ in range(self.num_iter):
-            x = ops.matmul(ops.matmul(b + ops.times(z - u, beta), ops.swap(root)), ops.conj(root))
+            half = ops.triangular_solve(factor, ops.swap(b + ops.times(z - u, beta)))
+            x = ops.swap(ops.triangular_solve(factor, half, adjoint=True))
             z = ops.complex(boxed(ops.real, x + u), boxed(ops.imag, x + u))
             u = u + self.dual_step * (x - z)
             yield x
+        root = ops.triangular_solve(factor, identity)  # (G + βI)⁻¹ is rootᴴ·root
         return x, no * ops.sum(ops.abs2(root), 1, keepdims=True)
 
     def own_cost(self, n: int, m: int, num_iter: float) -> Cost:
