@@ -333,7 +333,7 @@ class DetectorBase(settings.Assignable):
         return (*batch, n)
 
     def _inputs(
-        self, y: Any, h: Any, s: Any, no: Any, prior: Any, precision: str | None = None
+        self, y: Any, h: Any, s: Any, no: Any, prior: Any, precision: str | None = None, /
     ) -> Inputs:
         """The checked and converted inputs of a call, with its `_extras`."""
         usage_errors.check_call(y, h)

@@ -1,20 +1,24 @@
 """What the two public bases share: they run a user's method, and check what it gives."""
 
 import collections
+import contextlib
 import inspect
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import keras
+import numpy as np
 
-from ..backend import ops
+from ..backend import ops, registry
 from ..backend.ops import Tensor
 from ..core.cost import Cost, UnknownCost
 from ..core.precision import Verdict
 from ..core.system import System
 from ..utils import checks
-from .base import DetectorBase
-from .interface import settings
+from .base import DetectorBase, output_settings
+from .calls import reports
+from .calls.dispatch import Inputs
+from .interface import attributes, settings
 from .interface.docstrings import completed
 
 # Between these powers, single precision holds a method's third powers of G with all their digits.
@@ -46,10 +50,10 @@ def checked(found: Any, like: Tensor, what: str, axes: str = "[C, K, n]") -> Ten
         sizes = zip(given, shape, strict=False)
         if len(given) == len(shape) and all(None in pair or len({*pair}) == 1 for pair in sizes):
             return ops.with_shape(found, shape)
-        problem = f"the shape {given}"
+        problem = f"the shape {given}. The vectors are rows"
     raise ValueError(
         f"{what} must be a tensor of {ops.numpy_dtype(like.dtype)} with the shape {axes}, here "
-        f"{shape}, but is {problem}. The vectors are rows."
+        f"{shape}, but is {problem}."
     )
 
 
@@ -149,7 +153,12 @@ class OwnBase(DetectorBase):
         )
 
     def _own_cost(self, n: int, m: int, steps: float | None) -> Cost:
-        found = self.own_cost(n, m, self.num_iter if steps is None else steps)
+        # A subclass with a method of its own does not have its parent's cost.
+        last = next(
+            x for x in type(self).__mro__ if vars(x).keys() & {"solve", "detect", "own_cost"}
+        )
+        count = vars(last).get("own_cost", OwnBase.own_cost)
+        found = count(self, n, m, self.num_iter if steps is None else steps)
         if not isinstance(found, Cost):
             raise TypeError(
                 f"{type(self).__name__}.own_cost must return a sionna_odemmse.Cost, but returned "
@@ -157,25 +166,49 @@ class OwnBase(DetectorBase):
             )
         return found
 
+    def build(self, y_shape: Any = None, h_shape: Any = None) -> None:
+        """Build any layers within this one, by a call on one sample."""
+        if h_shape is not None and not all(x.built for x in self._layers):
+            m, n = (h_shape["real"] if isinstance(h_shape, dict) else h_shape)[-2:]
+            with ops.outside_graph(), reports.collect_convergence():
+                self.call(np.ones(m), np.eye(m, n), no=1.0)
+
+    def _inputs(self, y: Any, h: Any, s: Any, no: Any, prior: Any, *more: Any) -> Inputs:
+        if not self.built and type(self).build is not OwnBase.build:  # as `estimate` may find it
+            self(y, h, s, prior, no=no)
+        return super()._inputs(y, h, s, no, prior, *more)
+
     def _options(self) -> dict[str, Any]:
-        """The base's arguments and the user's own, unless the user's `get_config` adds those."""
-        options, kind = super()._options(), type(self)
-        for name in settings.names(kind):
-            if name in (*options, *self._shared_arguments(), "device", "dtype", "name"):
-                continue
-            if hasattr(self, name):
-                options[name] = getattr(self, name)
-            elif kind.get_config is DetectorBase.get_config:
-                raise ValueError(
-                    f"{kind.__name__} cannot be saved or copied, since it does not keep its "
-                    f"argument `{name}`. Set self.{name} = {name}, or extend `get_config`."
-                )
-        return options
+        """The base's arguments, and those of the user's that stand in attributes."""
+        known = (*self._shared_arguments(), "device", "dtype", "name")
+        names = [x for x in settings.names(type(self)) if x not in known and hasattr(self, x)]
+        return super()._options() | {name: getattr(self, name) for name in names}
+
+    def get_config(self) -> dict[str, Any]:
+        config, kind = super().get_config(), type(self)
+        if kind.get_config is OwnBase.get_config and not registry.is_listed(kind):
+            attributes.check_round_trip(self, config)
+        return config
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any]) -> Self:
+        wrapped = [k for k, x in config.items() if isinstance(x, dict) and "class_name" in x]
+        return super().from_config(
+            config | {k: keras.saving.deserialize_keras_object(config[k]) for k in wrapped}
+        )
 
     def __reduce__(self) -> tuple[Any, ...]:
         """The recipe for `pickle`, with the class, which a cluster's worker has not registered."""
         rebuild, arguments, *state = super().__reduce__()
         return _unpickled, (type(self), rebuild, arguments), *state
+
+
+def fingerprint(layer: OwnBase) -> str:
+    """A text that changes with a layer's settings and its cost, whether or not it can be saved."""
+    found: list[Any] = [*output_settings(layer), sorted(attributes.plain_values(layer).items())]
+    with contextlib.suppress(ValueError):
+        found.append(layer.cost(16, 64))
+    return repr(found)
 
 
 def _unpickled(kind: type, rebuild: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:

@@ -147,7 +147,7 @@ class Detector(OwnBase):
         Returns
         -------
         x_hat, no_eff : [C, K, n], complex and real
-            The unbiased estimates and their error variances. `no_eff` may also be [C, 1, n].
+            The unbiased estimates and their error variances. `no_eff` may have 1 for K or n.
         logits : [C, K, n, num_points], real
             In place of those two: the points' log-probabilities, up to a constant for each symbol.
         """
@@ -170,10 +170,11 @@ class Detector(OwnBase):
         active, unknown = system.active[:, None], 1 / negligible(like)
         if isinstance(run.result, tuple | list) and len(run.result) == 2:
             x_hat, no_eff = checked(run.result[0], like, f"The x_hat {what}"), run.result[1]
-            shared = tuple(getattr(no_eff, "shape", ()))[1:2] == (1,)
-            no_eff = checked(
-                no_eff, ops.real(like[:, :1] if shared else like), f"The no_eff {what}"
-            )
+            # Along the vectors and the streams, it may have the size 1.
+            sizes = (*getattr(no_eff, "shape", ()), 0, 0, 0)
+            vectors, streams = (slice(1 if x == 1 else None) for x in sizes[1:3])
+            no_eff = checked(no_eff, ops.real(like[:, vectors, streams]), f"The no_eff {what}")
+            no_eff = no_eff + ops.zeros_like(system.power[:, None])
             no_eff = ops.keep(no_eff >= 0, no_eff + (4 * ops.epsilon(like)) ** 2, math.nan)
             return ops.keep(active, x_hat), ops.keep(active, no_eff, unknown), None
         if system.alphabet is None or self._output == "equalized":

@@ -173,7 +173,7 @@ def run(study: Study, running: Running) -> tuple[SweepResult, list[str]]:
     if found is None and (fault := study.settings.code_fault):
         raise ValueError(fault)
     with contextlib.ExitStack() as stack:
-        if found is None or found.next_point() is not None:
+        if found is None or found.next_point() is not None or study.may_have_changed:
             if found is not None:
                 began_with = found.versions[0].get("sionna_odemmse", "0.1.0")
                 study = study.continuing(found.settings, began_with)
@@ -191,7 +191,11 @@ def run(study: Study, running: Running) -> tuple[SweepResult, list[str]]:
             try:
                 folders.check_resumable(found, machine, probe, folder)
             except ValueError as error:
-                if folder is None or (found := _with_fixed_range(study, running, folder)) is None:
+                if (
+                    folder is None
+                    or study.may_have_changed
+                    or (found := _with_fixed_range(study, running, folder)) is None
+                ):
                     raise
                 warnings.warn(f"No points are added. {error}", RuntimeWarning, stacklevel=4)
             else:

@@ -17,7 +17,7 @@ from benchmarks.samples import draw, scenario, with_condition
 from sionna_odemmse import Cost, Detector, MIMOLink, SolverDetector, sweep
 from sionna_odemmse.backend import ops
 
-from ..line import TORCH, gradient_of, in_mode, tensor, tensorflow_only
+from ..line import TORCH, gradient_of, in_mode, tensor, tensorflow_only, variable
 from ..table import assert_close, make
 from .test_keras import INPUTS, functional
 from .test_priors import prior_for
@@ -79,7 +79,8 @@ class Jacobi(SolverDetector):
     def __init__(self, *args, start=0.5, **kwargs):
         super().__init__(*args, **kwargs)
         self.start = start
-        self.steps = self.add_weight((self.num_iter,), keras.initializers.Constant(start))
+        self.steps = self.add_weight((self.num_iter,), "zeros")
+        self.steps.assign(np.full(self.num_iter, start))
 
     def solve(self, a, b):
         x = 0 * b
@@ -177,7 +178,7 @@ def test_the_parts_have_the_callers_unit_unless_that_is_extreme():
     class Curious(Detector):
         def detect(self, system):
             seen.append(system)
-            return system.matched, system.no[:, None, None] + 0 * ops.real(system.matched)
+            return system.matched, system.no[:, None, None]
 
     seen, (y, h, _) = [], DATA.inputs
     for gain in (1.0, 1e-7):
@@ -389,19 +390,126 @@ def test_weights_train_and_are_saved_with_the_settings(tmp_path):
     np.testing.assert_array_equal(copy.deepcopy(layer)(*data.inputs), layer(*data.inputs))
 
 
-def test_an_argument_that_is_not_kept_is_not_silently_lost():
-    class Forgetful(Inverse):
-        def __init__(self, *args, depth=2, **kwargs):
-            super().__init__(*args, **kwargs)
-            self.levels = depth
+def with_constructor(construct):
+    return type("Mine", (Inverse,), {"__init__": construct})
 
-    class Careful(Forgetful):
+
+def forgetful(self, *args, depth=2, **kwargs):
+    Inverse.__init__(self, *args, **kwargs)
+    self.levels = depth
+
+
+def popping(self, *args, **kwargs):
+    depth = kwargs.pop("depth", 2)
+    Inverse.__init__(self, *args, **kwargs)
+    self.depth = depth
+
+
+def halving(self, *args, depth=2, **kwargs):
+    Inverse.__init__(self, *args, **kwargs)
+    self.depth = depth / 2
+
+
+def with_a_raw_variable(self, *args, **kwargs):
+    depth = kwargs.pop("depth", 2)
+    Inverse.__init__(self, *args, **kwargs)
+    self.raw = variable(np.float32(depth))
+
+
+def fixing(self, output, depth, **kwargs):
+    Inverse.__init__(self, output, num_iter=depth, **kwargs)
+    self.depth = depth
+
+
+@pytest.mark.parametrize(
+    ("construct", "message"),
+    [
+        (forgetful, "`levels` would come back with another value"),
+        (popping, "`depth` would come back"),
+        (halving, "`depth` would come back"),
+        (with_a_raw_variable, "`raw` would come back"),
+        (fixing, "its config fails .*multiple values"),
+    ],
+)
+def test_a_layer_that_would_come_back_changed_is_not_saved_or_sent(construct, message, tmp_path):
+    layer = with_constructor(construct)("equalized", depth=3)
+    for store in (
+        lambda: functional(layer).save(tmp_path / "a.keras"),
+        lambda: copy.deepcopy(layer),
+    ):
+        with pytest.raises(ValueError, match=message):
+            store()
+    functional(layer).save_weights(tmp_path / "a.weights.h5")
+
+
+def test_arrays_and_a_config_of_ones_own_come_back(tmp_path):
+    class Careful(with_constructor(forgetful)):
         def get_config(self):
             return super().get_config() | {"depth": self.levels}
 
-    with pytest.raises(ValueError, match=r"Set self\.depth = depth"):
-        Forgetful("equalized", depth=3).get_config()
     assert pickle.loads(cloudpickle.dumps(Careful("equalized", depth=3))).levels == 3
+    functional(own("jacobi", start=np.array([0.3, 0.5, 0.6]))).save(tmp_path / "a.keras")
+    loaded = keras.saving.load_model(tmp_path / "a.keras").layers[-1]
+    np.testing.assert_array_equal(loaded.start, [0.3, 0.5, 0.6])
+
+
+@keras.saving.register_keras_serializable("tests")
+class Net(Detector):
+    def __init__(self, *args, **kwargs):
+        super().__init__(*args, **kwargs)
+        self.dense = keras.layers.Dense(16)
+
+    def detect(self, system):
+        return self.dense(ops.stack([ops.real(system.matched), ops.imag(system.matched)], -1))
+
+
+@keras.saving.register_keras_serializable("tests")
+class Sized(Detector):
+    def build(self, y_shape, h_shape):
+        self.variances = self.add_weight(h_shape[-1:], keras.initializers.RandomUniform(1, 2))
+
+    def detect(self, system):
+        return system.matched, system.no[:, None, None] * self.variances[None, None]
+
+
+@pytest.mark.parametrize("kind", [Net, Sized])
+def test_inner_layers_and_weights_of_build_are_there_and_come_back(kind, tmp_path):
+    model = functional(layer := kind(num_bits_per_symbol=4))
+    assert model.trainable_weights
+    model.save(tmp_path / "a.keras")
+    np.testing.assert_array_equal(
+        keras.saving.load_model(tmp_path / "a.keras")(INPUTS), model(INPUTS)
+    )
+    again = pickle.loads(pickle.dumps(layer))
+    np.testing.assert_array_equal(*(x(*INPUTS[:2], 0.2) for x in (again, layer)))
+    assert kind(num_bits_per_symbol=4).estimate(*INPUTS[:2], 0.2).shape == (20, 3)
+
+
+def test_a_new_method_does_not_inherit_a_cost():
+    class Renamed(Jacobi):
+        pass
+
+    class Changed(Jacobi):
+        solve = Inverse.solve
+
+    assert Renamed("equalized").cost(2, 4) == Jacobi("equalized").cost(2, 4)
+    with pytest.raises(ValueError, match="Changed has no cost"):
+        Changed("equalized").cost(2, 4)
+
+
+def test_a_finished_sweep_is_not_shown_for_a_changed_detector(tmp_path, without_plots, monkeypatch):
+    def run(**options):
+        link = {"num_streams": 2, "num_rx_ant": 3, "ebno_db": [0], "max_frames": 100}
+        return sweep(
+            {"mine": own("jacobi", **options)}, **link, out=tmp_path, progress=False
+        ).rows()
+
+    assert run() == run()
+    with pytest.raises(ValueError, match="the weights or settings of 'mine' were"):
+        run(eta=0.0)
+    monkeypatch.setattr(Jacobi, "solve", lambda self, a, b: b)
+    with pytest.raises(ValueError, match="the detector 'mine' has changed"):
+        run()
 
 
 @pytest.mark.slow

@@ -59,6 +59,11 @@ def evaluating(detector: Any) -> Iterator[None]:
     yield
 
 
+def attributes(layer: Any) -> dict[str, Any]:
+    """A layer's own attributes, by their names."""
+    return dict(vars(layer))
+
+
 def variable_values(item: Any) -> list[np.ndarray] | None:
     """The numbers that a variable or a layer holds; None for anything else."""
     if hasattr(item, "assign") and hasattr(item, "numpy"):

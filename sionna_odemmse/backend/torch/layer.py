@@ -1,6 +1,7 @@
 """The base layer, and bridges between the variables of Keras, PyTorch and Sionna."""
 
 import contextlib
+import json
 from collections.abc import Iterator
 from typing import Any
 
@@ -112,7 +113,12 @@ class Layer(keras.layers.Layer):
         settings = self.get_config()
         if settings["constellation"] is not None and self.constellation.points.is_leaf:
             settings["constellation"] = self.constellation
-        arguments = type(self), settings, self.device, self.get_build_config()
+        arguments = (
+            type(self),
+            settings,
+            self.device,
+            json.loads(json.dumps(self.get_build_config())),
+        )
         return _rebuilt, arguments, (list(self.torch_params.values()), self.training)
 
     def __setstate__(self, state: tuple[list[torch.nn.Parameter], bool]) -> None:
@@ -149,6 +155,10 @@ def evaluating(detector: Any) -> Iterator[None]:
     finally:
         for module in training:
             module.training = True
+
+
+def attributes(layer: Any) -> dict[str, Any]:
+    return vars(layer) | dict(layer.named_parameters(recurse=False))
 
 
 def variable_values(item: Any) -> list[np.ndarray] | None:

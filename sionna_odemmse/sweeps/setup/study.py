@@ -69,6 +69,11 @@ class Study(NamedTuple):
         target_rate = target_rate or USUAL_TARGETS[settings.usual_rate]
         return cls(settings, sources, data, left_open, without_path, points, target_rate)
 
+    @property
+    def may_have_changed(self) -> bool:
+        """Whether a detector's method is the user's code, which only a run can show unchanged."""
+        return any(map(_is_own_layer, self.detectors))
+
     def continuing(self, stored: Settings, version: str) -> "Study":
         """This study with the sampling of a stored sweep, which `version` of the package began."""
         kept = {name: getattr(stored, name) for name in (*_SAMPLING, "max_frames")}
@@ -154,6 +159,11 @@ def _source(item: Any) -> Any:
     return item
 
 
+def _is_own_layer(source: Any) -> bool:
+    """Whether a detector is on one of the public bases, without loading a framework for text."""
+    return any(x.__module__ == "sionna_odemmse.layers.own" for x in type(source).__mro__)
+
+
 def _description(source: Any) -> str:
     """The text that stands for a detector in the stored settings.
 
@@ -169,6 +179,10 @@ def _description(source: Any) -> str:
         if type(source).__module__.startswith("sionna_odemmse"):
             config = {k: v for k, v in source.get_config().items() if k not in _WITHOUT_EFFECT}
             digest.update(json.dumps(config, sort_keys=True, default=str).encode())
+        elif _is_own_layer(source):
+            from ...layers.own import fingerprint
+
+            digest.update(fingerprint(source).encode())
         for weight in _weights(source, _DEPTH):
             digest.update(weight.tobytes())
     return f"{_OWN}{kind} {digest.hexdigest()[:16]}>"
