@@ -69,6 +69,6 @@ class AMPDetector(Detector):
         points: Any = self.constellation
         kind, bits = points.constellation_type, points.num_bits_per_symbol
         axes = 2 if kind == "qam" else 1  # Hardware takes one axis of QAM or PAM at a time.
-        denoiser = 8 * 2**bits + 4 if kind == "custom" else axes * (4 * 2 ** (bits // axes) + 3) + 1
+        denoiser = 6 * 2**bits + 6 if kind == "custom" else axes * (4 * 2 ** (bits // axes) + 3) + 1
         step = 4 * n * n + (denoiser + 7) * n + 5
         return Cost(2 * n * n * m + 2 * n, 4 * n * m + 2 * n + num_iter * step)

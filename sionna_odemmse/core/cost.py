@@ -91,6 +91,6 @@ def certain_bounds(n: int) -> float:
 def denoiser(kind: str, bits: int) -> float:
     """A symbol's posterior mean and variance, one axis at a time unless the points are custom."""
     if kind == "custom":
-        return 8 * 2**bits + 4
+        return 6 * 2**bits + 6
     axes = 2 if kind == "qam" else 1
     return axes * (4 * 2 ** (bits // axes) + 3) + 1

@@ -199,10 +199,8 @@ class DetectorBase(settings.Assignable):
         """Detect the symbols, for Keras. `precision`, which Sionna may pass, is that of `x_hat`."""
         precision = option("precision", precision or self.precision, Precision)
         given = self._inputs(y, h, s, no, prior, None if self.precision == "double" else precision)
-        collected, plan = (
-            reports.collector.get(),
-            self._call_plan(given["h"].shape, "prior" in given),
-        )
+        plan = self._call_plan(given["h"].shape, "prior" in given)
+        collected = reports.collector.get()
         found, report = self._run(plan, given, collected is not None, raises=collected is None)
         if collected is not None:
             collected.append(report)
@@ -282,9 +280,8 @@ class DetectorBase(settings.Assignable):
         True
         """
         given = self._inputs(y, h, s, no, prior)
-        _, report = self._run(
-            self._call_plan(given["h"].shape, "prior" in given), given, reported=True
-        )
+        plan = self._call_plan(given["h"].shape, "prior" in given)
+        _, report = self._run(plan, given, reported=True)
         if ops.is_eager():
             self._check_iterations(ops.to_numpy(report)[..., 0])
         return reports.convergence(report)

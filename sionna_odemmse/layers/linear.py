@@ -1,4 +1,4 @@
-"""The bases of the four detectors whose estimate is linear in y."""
+"""The bases of the detectors that solve (HᴴH + ηI)·x = Hᴴy."""
 
 from typing import Any
 

@@ -162,7 +162,7 @@ class _FlowDetector(LinearBase):
         steps = self._steps(steps, len(self._times(None)) - 1 if fixed else None)
         slopes, scalings = (4, 5) if self.solver == "rk4" else (1, 1)
         products = max(steps * slopes - (self.init == "zeros"), 0)
-        scalings = scalings * (1 + (self.schedule is not None))
+        scalings = scalings + (self.schedule is not None) * slopes  # the schedule's decays
         bounds = cost.certain_bounds(n) if self.step_size is None else 0
         return Cost(bounds, 4 * n * n * products + 2 * n * scalings * steps)
 

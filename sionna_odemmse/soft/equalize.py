@@ -73,11 +73,10 @@ def cost(solver: LinearSolver, method: str, own: Cost, n: int, m: int) -> float:
     mmse = _is_mmse(solver)
     if method == "diagonal":
         return 2 * n
-    if method == "exact":
-        filter_and_gain = n * own.per_vector + 2 * n
-        return (
-            (own.soft_output or filter_and_gain) if mmse else filter_and_gain + 4 * n * n * (n + 1)
-        )
+    if method == "exact" and mmse:
+        return own.soft_output or n * own.per_vector + 2 * n
+    if method == "exact":  # the filter P, and then P·G
+        return n * own.per_vector + 4 * n * n * (n + 1) + 2 * n
     model, probe = 3 * n * n + 20 * n, 4 * n * (n + m) + own.per_vector + 14 * n
     return model if mmse and large_system.applies(n, m) else model + probes.count(method, n) * probe
 

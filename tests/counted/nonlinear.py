@@ -26,6 +26,13 @@ def denoise(r, tau, levels):
     return mean, weights @ levels**2 / weights.sum(-1) - abs2(mean), logits
 
 
+def denoise_points(z, tau, points):
+    """The posterior mean and variance of one symbol, on any constellation."""
+    weights = np.exp(abs2(z - points) * (-1 / tau))
+    mean = weights @ points / weights.sum()
+    return mean, weights @ abs(points) ** 2 / weights.sum() - abs2(mean)
+
+
 def amp(y, h, no, levels, num_iter, damping=0.5):
     """The last z, τ and posterior mean."""
     g, m = gram(h), len(y)

@@ -16,6 +16,8 @@ def detect(y, h, no, solver, soft_output="diagonal", settled=False, **options):
     power = np.diag(g).real
     if soft_output == "diagonal":
         return x, no / power, power / (power + no)
+    if soft_output == "formula":
+        return x, 1 / _predicted(g, len(h), no), None
     if soft_output == "probes":
         return x, *_probed(solve, g, h, no)
     if settled:
@@ -29,11 +31,23 @@ def detect(y, h, no, solver, soft_output="diagonal", settled=False, **options):
     return x, (squares.sum(1) + no * passed) / np.diag(squares) - 1, gain
 
 
+def _predicted(g, m, no):
+    """Each stream's SINR by the equation of Tse and Hanly, after three steps of Newton's method."""
+    n, power = len(g), np.diag(g).real
+    share, inverse = (n - 1) / (n * m), 1 / power
+    z = counted(max(1 - n * share, 1e-6))
+    for _ in range(3):
+        load = power / (no + z * power)
+        z = z - (z + share * z * load.sum() - 1) / (1 + share * (load.sum() - z * (load @ load)))
+    coupling = arrays.lower_half(n, lambda i: abs2(g[i, :i]), lambda i: 0)
+    coupling @ inverse * inverse  # which tests whether the entries look independent
+    return power / (no * (1 + coupling @ (1 / (no + z * power)) * inverse))
+
+
 def _probed(solve, g, h, no):
     """The gain and variance that probes measure, and the model towards which a layer moves them."""
-    (m, n), rng, power = h.shape, np.random.default_rng(0), np.diag(g).real
-    coupling = arrays.lower_half(n, lambda i: abs2(g[i, :i]), lambda i: 0)
-    model = power / (no + coupling @ (no / (no + power)) / power)
+    (m, n), rng = h.shape, np.random.default_rng(0)
+    model = _predicted(g, m, no)
     count = max(16, 128 // n)
     sent, noise = (counted(np.exp(2j * np.pi * rng.random((count, k)))) for k in (n, m))
     x = np.stack([solve(g @ s + np.sqrt(no) * (w @ h.conj())) for s, w in zip(sent, noise)])  # noqa: B905
@@ -138,6 +152,14 @@ def flow(a, num_iter, scheme, step_size=None, init="matched_filter", decay=None)
             x, k1 = (np.zeros_like(b), b) if x is None else (x, b - a @ x)
             if scheme == "euler":
                 x = decay(t, t + h) * (x + h * k1) if decay else x + h * k1
+                continue
+            if decay:  # Lawson's form
+                early, late = decay(t, t + h / 2), decay(t + h / 2, t + h)
+                x, k1 = early * x, early * k1
+                k2 = b - a @ (x + h / 2 * k1)
+                k3 = b - a @ (x + h / 2 * k2)
+                k4 = b - a @ (late * (x + h * k3))
+                x = late * (x + h / 6 * k1 + h / 3 * (k2 + k3)) + h / 6 * k4
                 continue
             k2 = b - a @ (x + h / 2 * k1)
             k3 = b - a @ (x + h / 2 * k2)

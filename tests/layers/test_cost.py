@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from sionna.phy.mapping import Constellation
 
 from benchmarks.samples import draw
 from sionna_odemmse import Circuit, Cost, ExponentialSchedule
@@ -76,17 +77,20 @@ SOLVERS = {
         )
         for scheme, init in (("euler", "zeros"), ("rk4", "matched_filter"))
     },
-    "schedule": (
-        "tode",
-        {"solver": "euler", "schedule": SCHEDULE, **STEPS},
-        solvers.flow,
-        {
-            "num_iter": 6,
-            "scheme": "euler",
-            "step_size": 0.002,
-            "decay": lambda t, u: np.exp(SCHEDULE.integral(t) - SCHEDULE.integral(u)),
-        },
-    ),
+    **{
+        f"{scheme} with a schedule": (
+            "tode",
+            {"solver": scheme, "schedule": SCHEDULE, **STEPS},
+            solvers.flow,
+            {
+                "num_iter": 6,
+                "scheme": scheme,
+                "step_size": 0.002,
+                "decay": lambda t, u: np.exp(SCHEDULE.integral(t) - SCHEDULE.integral(u)),
+            },
+        )
+        for scheme in ("euler", "rk4")
+    },
 }
 
 
@@ -146,6 +150,35 @@ def test_an_eigendecomposition_on_average(n, m, vectors):
         assert_close(np.sort(values), np.linalg.eigvalsh(g), 1e-6)
         counts.append(found[0])
     assert cost.eigenvalues(n, vectors) == pytest.approx(np.mean(counts), rel=0.1)
+
+
+def test_the_fast_soft_output():
+    given, layer = sample(16, 64), make("ode", soft_output="fast")
+    (_, no_eff, _), counts = arrays.run(
+        solvers.detect, *given, solver=solvers.direct, soft_output="formula"
+    )
+    np.testing.assert_allclose(layer(*given)[1], no_eff, 1e-4)
+    assert_counts(layer.cost(16, 64), counts, 64, 16)
+    options = {"solver": solvers.jacobi_sor, "soft_output": "probes", "num_iter": 2, "omega": 1.2}
+    counts = arrays.run(solvers.detect, *given, **options)[1]
+    assert_counts(make("sor", num_iter=2, soft_output="fast").cost(16, 64), counts, 64, 16)
+
+
+def test_a_denoiser_on_other_constellations():
+    ring, levels = np.exp(2j * np.pi * np.arange(8) / 8), np.arange(-7.0, 8, 2)
+    custom = arrays.run(lambda z, _, tau: nonlinear.denoise_points(z, tau, ring), ring[0], ring, NO)
+    pam = arrays.run(
+        lambda r, _, tau: nonlinear.denoise(r, tau[None, None], levels), np.ones((1, 1)), ring, NO
+    )
+    qam = cost.denoiser("qam", 4)
+    for kind, (_, counts) in (("custom", custom), ("pam", pam)):
+        assert cost.denoiser(kind, 3) == pytest.approx(counts[0], rel=0.1)
+        points = Constellation(kind, 3, ring if kind == "custom" else None)
+        amp = (
+            make("amp", num_iter=1, **x).cost(1, 1)
+            for x in ({"bits": 3, "constellation": points}, {})
+        )
+        assert next(amp).per_vector - next(amp).per_vector == cost.denoiser(kind, 3) - qam
 
 
 @each_size
