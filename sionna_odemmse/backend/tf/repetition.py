@@ -6,7 +6,7 @@ from typing import Any
 
 import tensorflow as tf
 
-from .control import T
+from .control import T, traced
 from .internals import call_options
 
 # Tracing costs about as much as this many eager calls, since both grow with the operations.
@@ -19,7 +19,7 @@ def repeated(function: Callable[..., T], autograph: bool = False) -> Callable[..
     So that no rounding changes, TensorFlow may not rewrite that graph. Its optimizer would, for
     one, turn a division into a product, which moves the phase of a 3GPP path by 1e-3.
     """
-    calls, graph = itertools.count(), tf.function(function, autograph=autograph)
+    calls, graph = itertools.count(), traced(function, autograph)
 
     def run(*arguments: Any) -> Any:
         if next(calls) < EAGER_CALLS or (options := call_options()) is None:
