@@ -205,7 +205,6 @@ class SolverDetector(OwnBase, LinearBase):
         return CallPlan(self._solver(), soft_output="probes")
 
     def _iterates(self, system: System) -> list[Tensor]:
-
         return self._solved(self._solver().matrix(system), system.matched, whole=True).states
 
     def _solver_cost(self, n: int, m: int, steps: float | None) -> Cost:
