@@ -42,12 +42,14 @@ def test_a_recent_gpu_changes_no_result(name, options, monkeypatch):
 
     x_hat, no_eff = detect()
     monkeypatch.setattr(tf, "matmul", lambda a, b, *rest: matmul(rounded(a), rounded(b), *rest))
-    assert not added_error() < 0.01  # the emulation bites
+    # ADMM's only products are G and b. With no rounded inverse, it suffers far less.
+    allowed = 1e-5 if name == "admm" else 1e-3
+    assert not added_error() < 10 * allowed  # the emulation bites
     monkeypatch.setattr(tf.config, "get_visible_devices", lambda kind: ["an A100"])
     monkeypatch.setattr(
         tf.config.experimental, "get_device_details", lambda _: {"compute_capability": (8, 0)}
     )
-    assert added_error() < 1e-3
+    assert added_error() < allowed
     assert tf.config.experimental.tensor_float_32_execution_enabled()
 
 
