@@ -26,6 +26,11 @@ def add_arguments(sweep: argparse.ArgumentParser) -> None:
         how: dict[str, Any] = {"help": described(field)}
         if field.name == "progress":
             how = {"action": "store_false", "help": "show no progress"}
+        elif field.name == "normalize":
+            how |= {"nargs": "?", "const": True, "metavar": about["metavar"]}
+            sweep.add_argument(
+                "--no-normalize", dest=field.name, action="store_false", help="keep their powers"
+            )
         elif about["read"] is bool:
             how["action"] = argparse.BooleanOptionalAction
         else:

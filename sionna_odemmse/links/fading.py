@@ -138,7 +138,11 @@ def _stored(data: np.ndarray, n: int, model: models.Model, dtype: ops.DType) -> 
     """
     data, drawn = zeros.usable(data, n, model.skip_zeros)
     samples, m, streams = data.shape
-    if model.normalize:
+    if model.normalize == "stream":
+        # First by the peak, since the power of a weak user may underflow.
+        data = data / np.where(data.any(1), np.abs(data).max(1), 1)[:, None]
+        data /= np.where(data.any(1), np.mean(np.abs(data) ** 2, 1), 1)[:, None] ** 0.5
+    elif model.normalize:
         data = data / np.abs(data).max()
         data /= (np.mean(np.abs(data) ** 2, dtype=np.float64) / drawn.mean()) ** 0.5
     columns = ops.constant(data.swapaxes(1, 2).reshape(-1, m), dtype)

@@ -14,6 +14,7 @@ _Arrays = Literal["rician", "los"]
 _Cells = Literal["umi", "uma"]
 _Cdl = Literal["cdl-a", "cdl-b", "cdl-c", "cdl-d", "cdl-e"]
 Name = Literal["rayleigh", "kronecker", _Arrays, _Cells, _Cdl]
+Normalize = bool | Literal["stream"]
 ARRAYS, CELLS, CDL, NAMES = map(get_args, (_Arrays, _Cells, _Cdl, Name))
 STANDARD = CELLS + CDL  # the models of 3GPP
 KRONECKER_DEFAULT, RICIAN_DEFAULT_DB = 0.5, 10.0
@@ -35,7 +36,7 @@ class Model:
     k_factor_db: float | None
     angles: tuple[float, ...] | None
     csi_error: float
-    normalize: bool
+    normalize: Normalize
     skip_zeros: bool = False
     frames_per_drop: int = 1
     spec_version: str | None = None
@@ -80,9 +81,10 @@ class Model:
                 f"`csi_error` is a share of the channel's power and must be below 1, but got "
                 f"{error:g}. Write -20 dB as 0.01."
             )
-        if not checks.flag("normalize", given["normalize"]) and not stored:
+        normalize = _checked_normalize(given["normalize"])
+        if normalize is not True and not stored:
             raise ValueError("`normalize` applies only to channels of your own. Leave it out.")
-        if error and not given["normalize"]:
+        if error and not normalize:
             raise ValueError("`csi_error` needs channels of unit power. Leave `normalize` on.")
         skip = given["skip_zeros"] is not None and checks.flag("skip_zeros", given["skip_zeros"])
         if skip and not stored:
@@ -97,7 +99,6 @@ class Model:
             release = releases.checked(release)
         elif release is not None:
             raise ValueError("`spec_version` applies only to the 3GPP models. Leave it out.")
-        normalize = bool(given["normalize"])
         return cls(name, tx, rx, k, angles, error, normalize, skip, int(per_drop), release)
 
     def describe(self) -> str:
@@ -112,11 +113,18 @@ class Model:
             "umi": "3GPP UMi",
             "uma": "3GPP UMa",
             **{name: f"3GPP {name.upper()}" for name in CDL},
-        }.get(self.channel, "stored channels")
+        }.get(self.channel, "stored channels" + " with power control" * (self.normalize == "stream"))
         if self.spec_version is not None:
             shared = f", {self.frames_per_drop} frames a drop" * (self.frames_per_drop > 1)
             text += f" (TR 38.901 V{self.spec_version}{shared})"
         return text + f", CSI error {self.csi_error:g}" * bool(self.csi_error)
+
+
+def _checked_normalize(value: Any) -> Normalize:
+    if isinstance(value, str):
+        checks.choice("normalize", value, ["stream"])
+        return "stream"
+    return checks.flag("normalize", value)
 
 
 def checked_data(channel: Any, subject: str = "`channel`") -> np.ndarray:

@@ -49,7 +49,7 @@ def sweep(
     k_factor_db: float | None = None,
     angles: ArrayLike | None = None,
     csi_error: float = 0.0,
-    normalize: bool = True,
+    normalize: models.Normalize = True,
     skip_zeros: bool | None = None,
     frames_per_drop: int | None = None,
     spec_version: releases.Name | None = None,
@@ -115,8 +115,9 @@ def sweep(
     csi_error : float
         The error of the channel estimate, as a share of the channel's power. The detector gets the
         estimate, and an `s` that includes the error.
-    normalize : bool
-        Whether channels of your own are scaled, as one set, to unit mean power.
+    normalize : bool or "stream"
+        Whether channels of your own are scaled, as one set, to unit mean power. "stream" scales
+        each stream of each sample to it, as ideal power control does.
     skip_zeros : bool or None
         Whether a user whose own channel is exactly zero is never drawn. None means yes. A user
         with a missing entry (NaN) is never drawn in either case.

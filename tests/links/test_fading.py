@@ -87,6 +87,33 @@ def test_stored_channels_are_scaled_as_a_set_and_their_streams_are_drawn():
     np.testing.assert_allclose(seen(1, n=3, channel=DATA[0], normalize=False)[1][0], DATA[0], 1e-6)
 
 
+def test_power_control_gives_each_stream_of_each_sample_unit_power():
+    gains = 10.0 ** np.random.default_rng(1).integers(-20, 10, (5, 1, 3))
+    data = (DATA * gains).astype(np.complex64)
+    data[0, :, 1] = 0
+    h = seen(200, n=3, channel=data, normalize="stream", skip_zeros=False)[1]
+    expected = DATA / np.mean(np.abs(DATA) ** 2, 1, keepdims=True) ** 0.5
+    expected[0, :, 1] = 0
+    distance = np.abs(h[:, None] - expected).max((2, 3))
+    assert distance.min(1).max() < 1e-5
+    assert set(distance.argmin(1)) == set(range(5))
+    with pytest.raises(ValueError, match="`normalize` must be one of 'stream', but got 'user'"):
+        seen(1, channel=DATA, normalize="user")
+    with pytest.raises(ValueError, match="`normalize` applies only to channels of your own"):
+        seen(1, normalize="stream")
+
+
+@pytest.mark.usefixtures("without_plots")
+def test_each_way_to_normalize_reaches_a_sweep(tmp_path):
+    np.save(tmp_path / "h.npy", DATA)
+    words = f"sweep --channel-file {tmp_path}/h.npy --axes sample,antenna,stream --detectors ode"
+    words += " --ebno 0 --max-frames 10 --quiet"
+    ways = {"": True, "--normalize": True, "--no-normalize": False, "--normalize stream": "stream"}
+    for k, (flag, value) in enumerate(ways.items()):
+        assert cli.main(f"{words} {flag} --out {tmp_path / str(k)}".split()) == 0
+        assert load_sweep(tmp_path / str(k)).settings["normalize"] == value
+
+
 @pytest.mark.parametrize("n", [2, 3])
 def test_a_user_with_a_missing_entry_is_left_out_like_one_without_a_path(n):
     missing, zero = DATA.copy(), DATA.copy()

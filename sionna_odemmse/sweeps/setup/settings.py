@@ -124,11 +124,12 @@ class Settings:
         "the error of the channel estimate, as a share of the channel's power",
         added=(2, 0.0),
     )
-    normalize: bool = option(
+    normalize: models.Normalize = option(
         True,
         bool,
-        "",
-        "scale your own channels, as one set, to unit mean power (default: yes)",
+        "stream",
+        "scale your own channels to unit mean power, as one set or each stream of each sample "
+        "(default: as one set)",
         added=(2, True),
     )
     skip_zeros: Any = option(

@@ -82,11 +82,13 @@ class Study(NamedTuple):
         )
 
 
-def _path_loss_db(data: np.ndarray, normalize: bool) -> int:
+def _path_loss_db(data: np.ndarray, normalize: models.Normalize) -> int:
     """The median user's loss against unit power, in whole tens of dB.
 
     Far below the power that it needs, a curve is as flat as a floor.
     """
+    if normalize == "stream":
+        return 0
     users = data.swapaxes(1, 2)[zeros.drawn(data, True)]
     peak = float(np.abs(users).max())
     powers = np.mean(np.square(np.abs(users) / peak, dtype=np.float64), 1)
