@@ -126,8 +126,8 @@ def _unseen(kind: str, count: int, n: int, m: int) -> np.ndarray:
         return with_condition(30, count, n, m)
     if kind == "users 20 dB apart":
         return channels(rng, count, n, m, spread_db=20)
-    config.seed, model = 3, Settings(num_streams=n, num_rx_ant=m, channel=kind).model
-    return ops.to_numpy(fading.build(model, n, m, None, None, "single")(count, 1))
+    config.seed, link = 3, Settings(num_streams=n, num_rx_ant=m, channel=kind)
+    return ops.to_numpy(fading.build(link.model, link.blocks, n, m, None, None, "single")(count, 1))
 
 
 def unseen() -> Iterator[Row]:

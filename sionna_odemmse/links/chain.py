@@ -1,63 +1,26 @@
 """The two halves of a link, so that several detectors can receive what was sent once."""
 
-import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import numpy as np
-from sionna.phy.channel import ApplyFlatFadingChannel
+from sionna.phy.channel import AWGN, ApplyFlatFadingChannel
 from sionna.phy.fec.ldpc import LDPC5GEncoder
-from sionna.phy.mapping import BinarySource, Constellation, LLRs2SymbolLogits, Mapper
-from sionna.phy.mimo import LinearDetector, MMSEPICDetector
+from sionna.phy.mapping import BinarySource, Constellation, Mapper
+from sionna.phy.mimo import MMSEPICDetector
 from sionna.phy.utils import ebnodb2no
 
 from ..backend import ops
 from ..backend.ops import Tensor
 from ..decoders.ldpc import LDPC5GDecoder
 from ..layers import linear
-from ..layers.base import DetectorBase
-from ..layers.own_detector import Detector
-from .bound import MatchedFilterBound
 from .coding import CodeSize
-from .compatibility import settings_of
+from .coherence import Blocks
 from .decisions import Slicer
+from .detection import Decisions, Detection, Frames, by_channel, by_vector, prior_parameter
 from .mapping import StreamMapper
 from .puncturing import DECODER_ITERATIONS
 
 _LLR_MAX = 20.0  # where the decoder clips its input
-
-
-class Frames(NamedTuple):
-    """A batch of frames, each of L channel uses: one if uncoded, a codeword's worth if coded."""
-
-    bits: Tensor  # [batch, blocks, information bits of a block]
-    symbols: Tensor  # [batch, L, n], indices
-    y: Tensor  # [batch·L, m]
-    h: Tensor  # [batch·L, m, n], as the receiver has estimated it
-    no: Tensor  # of the noise and the estimate's error together
-    x: Tensor  # [batch·L, n], the points that were sent
-
-
-class Decisions(NamedTuple):
-    """A receiver's decisions, shaped like their counterparts in `Frames`."""
-
-    bits: Tensor
-    symbols: Tensor
-    valid: Tensor  # [batch]: False if the detector gave NaN anywhere in the frame
-
-
-def prior_parameter(detector: Callable[..., Any]) -> inspect.Parameter | None:
-    """The parameter `prior` of a detector's call, or None if it takes no prior.
-
-    A layer or block declares its inputs in `call`, and a PyTorch module in `forward`.
-    """
-    if isinstance(detector, Detector):  # whose `call` only refuses one
-        return None
-    method = getattr(detector, "call", None) or getattr(detector, "forward", detector)
-    try:
-        return inspect.signature(method).parameters.get("prior")
-    except (TypeError, ValueError):
-        return None
 
 
 class _Stages(NamedTuple):
@@ -73,9 +36,9 @@ class _Stages(NamedTuple):
 class Chain:
     """The transmitter, channel and receiver of a link, for any detector.
 
-    `fading(frames, uses)` draws H [frames·uses, m, n]. Without a code, `stream_bits` that differ
-    give each stream its own QAM. A `repeated` chain is called eagerly on many batches of one size,
-    and so compiles each of its stages around the detector.
+    `fading(groups, channels)` draws H [groups·channels, m, n], for the groups of `blocks`. Without
+    a code, `stream_bits` that differ give each stream its own QAM. A `repeated` chain is called
+    eagerly on many batches of one size, and so compiles each of its stages around the detector.
     """
 
     def __init__(
@@ -84,6 +47,7 @@ class Chain:
         streams: int,
         antennas: int,
         fading: Callable[[Any, int], Tensor],
+        blocks: Blocks,
         csi_error: float,
         code: CodeSize | None,
         passes: int,
@@ -93,15 +57,16 @@ class Chain:
     ) -> None:
         self._streams, self._antennas, self._bits = streams, antennas, points.num_bits_per_symbol
         self._fading, self._code, self._passes, self._precision = fading, code, passes, precision
-        self._csi_error = csi_error
+        self._csi_error, self._blocks = csi_error, blocks
         self._source = BinarySource(precision=precision)
         self._mapper = Mapper(constellation=points, return_indices=True, precision=precision)
         self._vector_bits = sum(stream_bits or [self._bits] * streams)
         if stream_bits:
             self._mapper = StreamMapper(stream_bits, precision)
         self._apply = ApplyFlatFadingChannel(precision=precision)
+        self._awgn = AWGN(precision=precision)
         self._slicer = Slicer(points, precision, stream_bits)
-        self._to_logits = LLRs2SymbolLogits(self._bits, precision=precision)
+        self._detect = Detection(self._bits, precision, blocks)
         if code is not None:
             encoder = LDPC5GEncoder(*code, precision=precision)
             shared: dict[str, Any] = {"num_iter": DECODER_ITERATIONS, "precision": precision}
@@ -125,9 +90,14 @@ class Chain:
             bits = self._source([batch_size, n, self._code.information])
             x, symbols = map(ops.swap, self._mapper(self._encoder(bits)))
         no = ebnodb2no(ebno_db, self._bits, rate, precision=self._precision)
-        h = ops.with_shape(self._fading(batch_size, x.shape[1]), [None, m, n])
-        x = ops.reshape(x, [-1, n])
-        y, error = self._apply(x, h, no), self._csi_error
+        blocks, error, x = self._blocks, self._csi_error, ops.reshape(x, [-1, n])
+        groups = (batch_size + blocks.frames - 1) // blocks.frames
+        h = ops.with_shape(self._fading(groups, blocks.channels), [None, m, n])
+        if blocks.length == 1:
+            y = self._apply(x, h, no)
+        else:
+            signal = ops.matmul(by_channel(blocks, x), ops.swap(h))
+            y = self._awgn(by_vector(blocks, signal, ops.dims(x)[0]), no)
         if error:
             # The linear MMSE estimate for unit power, whose error is uncorrelated with it.
             h = (1 - error) * h + ops.complex_normal(
@@ -135,32 +105,6 @@ class Chain:
             )
             no = no + n * error
         return Frames(bits, symbols, y, h, no, x)
-
-    def _arguments(self, detector: Callable[..., Any], frames: Frames) -> list[Tensor]:
-        """The inputs y, h and s, in the shapes that this detector takes."""
-        m = self._antennas
-        s = ops.cast(frames.no, frames.h.dtype) * ops.constant(np.eye(m), frames.h.dtype)
-        if isinstance(detector, MatchedFilterBound):
-            return [frames.y, frames.h, s, frames.x]
-        if not isinstance(detector, DetectorBase | LinearDetector):  # others want one per sample
-            s = ops.broadcast_to(s, [*ops.dims(frames.y), m])
-        return [frames.y, frames.h, s]
-
-    def _detect(
-        self,
-        detector: Callable[..., Any],
-        run: Callable[..., Any],
-        frames: Frames,
-        llrs: Tensor | None,
-    ) -> Any:
-        """Call the detector on the frames, with `llrs` [batch·L, n, bits] as its prior."""
-        given, parameter = self._arguments(detector, frames), prior_parameter(detector)
-        if llrs is None:
-            if parameter is None or parameter.default is not parameter.empty:
-                return _here(run(*given))
-            llrs = ops.zeros([ops.dims(frames.y)[0], self._streams, self._bits], frames.no.dtype)
-        wants_logits = settings_of(detector).output == "symbol"
-        return _here(run(*given, prior=self._to_logits(llrs) if wants_logits else llrs))
 
     def receive(
         self, detector: Callable[..., Any], frames: Frames, run: Callable[..., Any] | None = None
@@ -170,7 +114,7 @@ class Chain:
         A detector that takes no prior has one pass. `run` is called in its place, if given.
         """
         run, stages, sent = detector if run is None else run, self._stages, frames.symbols
-        found = self._detect(detector, run, frames, None)
+        found = self._detect(detector, run, frames)
         if self._code is None:
             return stages.uncoded(found, sent)
         llr, valid, symbols = stages.coded(found, sent)
@@ -215,11 +159,6 @@ class Chain:
     def _decoded(self, llr: Tensor, valid: Tensor, symbols: Tensor) -> Decisions:
         bits = self._decoder(self._by_codeword(llr, valid, symbols))
         return Decisions(bits, symbols, _by_frame(valid, ops.dims(symbols)))
-
-
-def _here(found: Any) -> Any:
-    """A detector's output on the link's device."""
-    return ops.map_structure(ops.as_tensor, found)
 
 
 def _by_frame(valid: Tensor, shape: list[Any]) -> Tensor:

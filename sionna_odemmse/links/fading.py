@@ -1,4 +1,7 @@
-"""Draws channels. A model is a function (frames, uses) → H [frames·uses, m, n]."""
+"""Draws channels. A model is a function (frames, uses) → H [frames·uses, m, n].
+
+Under block fading, a group of frames takes the place of a frame, and its channels that of the uses.
+"""
 
 import math
 from collections.abc import Callable
@@ -11,6 +14,7 @@ from sionna.phy.channel import tr38901
 from ..backend import ops
 from ..backend.ops import Tensor
 from . import models, releases, zeros
+from .coherence import Blocks
 
 Fading = Callable[[Any, int], Tensor]
 
@@ -20,7 +24,13 @@ _SECTOR = math.radians(120)
 
 
 def build(
-    model: models.Model, n: int, m: int, data: np.ndarray | None, correlation: Any, precision: str
+    model: models.Model,
+    blocks: Blocks,
+    n: int,
+    m: int,
+    data: np.ndarray | None,
+    correlation: Any,
+    precision: str,
 ) -> Fading:
     """The function that draws a model's channels.
 
@@ -36,7 +46,7 @@ def build(
     if model.channel in models.ARRAYS:
         return _array(model, n, m, precision)
     if model.channel in models.STANDARD:
-        return _standard(model, n, m, precision)
+        return _standard(model, blocks, n, m, precision)
     if correlation is None:
         sides = ((model.tx_corr, n), (model.rx_corr, m))
         roots = (channel.exp_corr_mat(*x, precision=precision) if x[0] else None for x in sides)
@@ -73,7 +83,7 @@ def _array(model: models.Model, n: int, m: int, precision: str) -> Fading:
     return draw
 
 
-def _standard(chosen: models.Model, n: int, m: int, precision: str) -> Fading:
+def _standard(chosen: models.Model, blocks: Blocks, n: int, m: int, precision: str) -> Fading:
     """The fading of a model of 3GPP TR 38.901.
 
     A drop of 3GPP TR 38.901 serves several consecutive frames, spread evenly over the band.
@@ -81,7 +91,7 @@ def _standard(chosen: models.Model, n: int, m: int, precision: str) -> Fading:
     A frame's uses are neighbouring subcarriers. Power control gives every stream unit power over
     the whole band, and leaves the fading.
     """
-    name, per_drop = chosen.channel, chosen.frames_per_drop
+    name, per_drop = chosen.channel, chosen.frames_per_drop // blocks.frames
 
     def line(size: int, pattern: str) -> Any:
         return tr38901.AntennaArray(1, size, "single", "V", pattern, _CARRIER, precision=precision)
@@ -104,7 +114,9 @@ def _standard(chosen: models.Model, n: int, m: int, precision: str) -> Fading:
             model.set_topology(*drop)
         gains, delays = model(drops, 1, 1.0)
         power = ops.mean(ops.sum(ops.abs2(gains), 5, keepdims=True), 2, keepdims=True)
-        frequencies = channel.subcarrier_frequencies(uses, _SPACING, precision=precision)
+        frequencies = channel.subcarrier_frequencies(
+            uses, _SPACING * blocks.length, precision=precision
+        )
         centres = _BAND * ((np.arange(per_drop) + 0.5) / per_drop - 0.5)
         frequencies = ops.reshape(ops.constant(centres[:, None], power.dtype) + frequencies, [-1])
         gains = ops.times(gains, ops.rsqrt(power))

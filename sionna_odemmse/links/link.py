@@ -15,8 +15,10 @@ from ..layers.interface.arguments import BitsPerSymbol, ConstellationType
 from ..layers.interface.constellations import check_streams, make_constellation, stream_bits
 from ..utils import checks
 from . import coding, fading, models, releases, synonyms, zeros
-from .chain import Chain, prior_parameter
+from .chain import Chain
+from .coherence import Blocks
 from .compatibility import check_detector
+from .detection import prior_parameter
 
 Errors = Literal["bit", "symbol"]
 
@@ -66,6 +68,9 @@ class MIMOLink(Block):
         if `sim_ber` is to stop at a number of errors.
     spec_version : "16.1" | "19.2" | None
         The release of TR 38.901 for a 3GPP model. None means the installed Sionna's default.
+    coherence : int
+        The consecutive vectors that share a channel. With a code, a channel ends with its frame,
+        or else lasts for the whole frames that fit.
     spatial_corr : sionna.phy.channel.SpatialCorrelation or None
         Any other correlation model, in place of `tx_corr` and `rx_corr`.
     coderate : float or None
@@ -129,6 +134,7 @@ class MIMOLink(Block):
         skip_zeros: bool | None = None,
         frames_per_drop: int | None = None,
         spec_version: releases.Name | None = None,
+        coherence: int = 1,
         spatial_corr: Any = None,
         coderate: float | None = None,
         code_length: int = coding.DEFAULT_LENGTH,
@@ -160,16 +166,17 @@ class MIMOLink(Block):
         skip = zeros.skipped(skip_zeros, without_path)
         if without_path and (skip_zeros is None or without_path.missing):
             warnings.warn(without_path.note(skip), RuntimeWarning, stacklevel=3)
+        uses = code.length // bits if code else 1
         model = models.Model.of(
-            n, 1 if code else models.VECTORS_PER_DROP, channel=name, tx_corr=tx_corr,
+            n, uses, 1 if code else models.VECTORS_PER_DROP, channel=name, tx_corr=tx_corr,
             rx_corr=rx_corr, k_factor_db=k_factor_db, angles=angles, csi_error=csi_error,
             normalize=normalize, skip_zeros=skip, frames_per_drop=frames_per_drop,
-            spec_version=spec_version,
+            spec_version=spec_version, coherence=coherence,
         )  # fmt: skip
-        draw = fading.build(model, n, m, data, spatial_corr, self.precision)
-        self._chain = Chain(
-            points, n, m, draw, model.csi_error, code, passes, self.precision, stream_bits=listed
-        )
+        blocks = Blocks(model.coherence, uses)
+        draw = fading.build(model, blocks, n, m, data, spatial_corr, self.precision)
+        shared = model.csi_error, code, passes, self.precision
+        self._chain = Chain(points, n, m, draw, blocks, *shared, stream_bits=listed)
 
     @ops.uncompiled
     def call(self, batch_size: Tensor, ebno_db: Tensor) -> tuple[Tensor, Tensor]:

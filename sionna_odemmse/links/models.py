@@ -9,6 +9,7 @@ import numpy as np
 from ..utils import checks
 from ..utils.arrays import as_array
 from . import releases, zeros
+from .coherence import Blocks
 
 _Arrays = Literal["rician", "los"]
 _Cells = Literal["umi", "uma"]
@@ -40,10 +41,14 @@ class Model:
     skip_zeros: bool = False
     frames_per_drop: int = 1
     spec_version: str | None = None
+    coherence: int = 1
 
     @classmethod
-    def of(cls, streams: int, usual_per_drop: int, **given: Any) -> "Model":
-        """Check the channel's arguments, of which most may be None, and fill in their defaults."""
+    def of(cls, streams: int, uses: int, usual_per_drop: int, **given: Any) -> "Model":
+        """Check the channel's arguments, of which most may be None, and fill in their defaults.
+
+        A frame has `uses` vectors. Frames that share a channel count as a drop in any model.
+        """
         sides = {name: given[name] for name in ("tx_corr", "rx_corr")}
         name = given["channel"] or ("kronecker" if any(sides.values()) else "rayleigh")
         stored = str(name).startswith(STORED)
@@ -89,17 +94,25 @@ class Model:
         skip = given["skip_zeros"] is not None and checks.flag("skip_zeros", given["skip_zeros"])
         if skip and not stored:
             raise ValueError("`skip_zeros` applies only to channels of your own. Leave it out.")
-        per_drop = given["frames_per_drop"]
+        coherence = checks.integer("coherence", given["coherence"])
+        per_drop, group = given["frames_per_drop"], Blocks(coherence, uses).frames
         if per_drop is None:
-            per_drop = usual_per_drop if name in STANDARD else 1
-        if checks.integer("frames_per_drop", per_drop) > 1 and name not in STANDARD:
+            per_drop = max(usual_per_drop // group, 1) * group if name in STANDARD else group
+        if checks.integer("frames_per_drop", per_drop) % group:
+            raise ValueError(
+                f"`frames_per_drop` must be a multiple of {group}, the frames that share a channel "
+                f"at this `coherence`, but got {per_drop}. Leave it out."
+            )
+        if per_drop > group and name not in STANDARD:
             raise ValueError("`frames_per_drop` applies only to the 3GPP models. Leave it out.")
         release = given["spec_version"]
         if name in STANDARD:
             release = releases.checked(release)
         elif release is not None:
             raise ValueError("`spec_version` applies only to the 3GPP models. Leave it out.")
-        return cls(name, tx, rx, k, angles, error, normalize, skip, int(per_drop), release)
+        return cls(
+            name, tx, rx, k, angles, error, normalize, skip, int(per_drop), release, coherence
+        )
 
     def describe(self) -> str:
         where = "random angles"
@@ -113,10 +126,13 @@ class Model:
             "umi": "3GPP UMi",
             "uma": "3GPP UMa",
             **{name: f"3GPP {name.upper()}" for name in CDL},
-        }.get(self.channel, "stored channels" + " with power control" * (self.normalize == "stream"))
+        }.get(
+            self.channel, "stored channels" + " with power control" * (self.normalize == "stream")
+        )
         if self.spec_version is not None:
             shared = f", {self.frames_per_drop} frames a drop" * (self.frames_per_drop > 1)
             text += f" (TR 38.901 V{self.spec_version}{shared})"
+        text += f", coherence {self.coherence}" * (self.coherence > 1)
         return text + f", CSI error {self.csi_error:g}" * bool(self.csi_error)
 
 

@@ -53,6 +53,7 @@ def sweep(
     skip_zeros: bool | None = None,
     frames_per_drop: int | None = None,
     spec_version: releases.Name | None = None,
+    coherence: int = 1,
     out: str | Path | None = None,
     plot_format: PlotFormat = "png",
     scheduler: Any = None,
@@ -126,6 +127,9 @@ def sweep(
         leave under 100 drops, or 1 with a code.
     spec_version : "16.1" | "19.2" | None
         The release of TR 38.901 for a 3GPP model. None means the installed Sionna's default.
+    coherence : int
+        The consecutive vectors that share a channel. With a code, a channel ends with its frame,
+        or else lasts for the whole frames that fit.
     out : path or None
         The folder to save in. A sweep that it already holds is resumed or extended. None saves
         nothing.

@@ -13,11 +13,13 @@ import sionna
 
 from ... import __version__
 from ...backend import ops
+from ...layers.base import DetectorBase
 from ...layers.calls.reports import outcome
 from ...layers.interface.constellations import make_constellation
 from ...layers.legacy import as_in_version_0_2
 from ...links import fading
-from ...links.chain import Chain, Decisions, Frames
+from ...links.chain import Chain
+from ...links.detection import Decisions, Frames, by_vector
 from ...utils.files import one_line
 from ..setup.study import Study
 from ..storage.counts import Outcome, counted
@@ -74,8 +76,8 @@ class Simulator:
         points = make_constellation(
             settings.constellation_type, settings.bits_per_symbol, None, precision
         )
-        draw = fading.build(settings.model, n, m, study.channels, None, precision)
-        shared = settings.csi_error, settings.code, settings.passes, precision
+        draw = fading.build(settings.model, settings.blocks, n, m, study.channels, None, precision)
+        shared = settings.blocks, settings.csi_error, settings.code, settings.passes, precision
         self._chain = Chain(points, n, m, draw, *shared, settings.stream_bits, repeated=True)
         self._named = list(zip(settings.labels, study.detectors, strict=True))
         early = study.began_with.startswith(("0.1.", "0.2."))
@@ -163,7 +165,10 @@ class Simulator:
         Each is [frames, uses], with no uses where it is not known.
         """
         shape = self._settings.batch_size, self._settings.vectors_per_frame
-        found = [outcome(x) for x in runner.reports if math.prod(x.shape[:-1]) == math.prod(shape)]
+        reports, blocks = runner.reports, self._settings.blocks
+        if blocks.length > 1 and isinstance(runner.detector, DetectorBase):
+            reports = [by_vector(blocks, ops.as_tensor(x), math.prod(shape)) for x in reports]
+        found = [outcome(x) for x in reports if math.prod(x.shape[:-1]) == math.prod(shape)]
         unknown = np.zeros((shape[0], 0), bool)
         cost = multiplications(runner.source, runner.detector, self._settings, found)
         cost = unknown if cost is None else np.broadcast_to(cost, math.prod(shape)).reshape(shape)

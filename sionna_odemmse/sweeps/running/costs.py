@@ -18,20 +18,25 @@ def multiplications(
 ) -> np.ndarray | None:
     """The count for each vector of a batch, or one for all, from the reports of a layer's `calls`.
 
-    Each vector has a channel of its own, and each pass counts as a whole call.
+    A channel's part is shared out among its vectors, and each pass counts as a whole call.
     """
     n, m, coded = settings.num_streams, settings.num_rx_ant, settings.code is not None
     name = detectors.name_of(source) if isinstance(source, str) else equalizer_of(detector)
+
+    def mean(found: cost.Cost) -> float:
+        shared = found.mean(1, coded) - found.per_vector
+        return found.per_vector + shared / settings.blocks.mean_length
+
     if name in ("lmmse", "zf"):
-        return np.rint(cost.with_normal_equations(cost.direct_solve(n), n, m).mean(1, coded))
+        return np.rint(mean(cost.with_normal_equations(cost.direct_solve(n), n, m)))
     if name == "mf":
-        return np.rint(cost.matched_filter(n, m).mean(1, coded))
+        return np.rint(mean(cost.matched_filter(n, m)))
     if isinstance(detector, DetectorBase) and calls:
         with contextlib.suppress(cost.UnknownCost):
             if getattr(detector, "num_iter", None) is not None:
-                return np.rint(len(calls) * detector.cost(n, m).mean(1, coded))
+                return np.rint(len(calls) * mean(detector.cost(n, m)))
             steps = np.maximum([x.iterations.ravel() for x in calls], 0)
             values, places = np.unique(steps, return_inverse=True)
-            table = np.rint([detector.cost(n, m, x).mean(1, coded) for x in values])
+            table = np.rint([mean(detector.cost(n, m, x)) for x in values])
             return np.asarray(table[places.reshape(steps.shape)].sum(0))
     return None

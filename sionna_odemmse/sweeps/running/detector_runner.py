@@ -91,9 +91,9 @@ class DetectorRunner:
         self.output = [ops.to_numpy(x) for x in parts]
         self.seconds += time.perf_counter() - began
         self.reports += reports
+        leading = (*given[0].shape[:-1], given[1].shape[-1])
         if len(parts) > 2 or any(
-            x.dtype.kind not in "biufc" or x.shape[:2] != (len(given[0]), given[1].shape[-1])
-            for x in self.output
+            x.dtype.kind not in "biufc" or x.shape[: len(leading)] != leading for x in self.output
         ):
             raise ValueError(
                 "it must return LLRs, symbol logits, symbols or (x_hat, no_eff), with the axes "

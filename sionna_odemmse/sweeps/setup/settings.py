@@ -11,6 +11,7 @@ import numpy as np
 
 from ...backend import registry
 from ...links import coding, models, releases
+from ...links.coherence import Blocks
 from ...utils import checks
 from ...utils.arrays import as_array
 from . import detectors, modulations
@@ -155,6 +156,7 @@ class Settings:
         "(default: the installed Sionna's)",
         added=(4, None),
     )
+    coherence: int = option(1, int, "COUNT", "vectors that share a channel", added=(7, 1))
 
     def __post_init__(self) -> None:
         listed = modulations.names(self.modulation)
@@ -184,6 +186,11 @@ class Settings:
         self._settle_points()
         size = self._usual_batch_size() if self.batch_size is None else self.batch_size
         self._set("batch_size", min(checks.integer("batch_size", size), self.max_frames))
+        if self.batch_size < self.blocks.frames:
+            raise ValueError(
+                f"At this `coherence`, {self.blocks.frames} frames share a channel, so "
+                f"`batch_size` and `max_frames` must be at least that, not {self.batch_size}."
+            )
 
     def _set(self, name: str, value: Any) -> None:
         object.__setattr__(self, name, value)
@@ -235,14 +242,20 @@ class Settings:
         if self.frames_per_drop > 1:
             vectors = min(_DROP_FACTOR * vectors, _MAX_VECTORS_FOR_DROPS)
             frames, per_drop = vectors // self.vectors_per_frame, self.frames_per_drop
-            return max(frames // per_drop * per_drop or frames, 1)
+            group = self.blocks.frames
+            return frames // per_drop * per_drop or max(frames // group, 1) * group
         return max(min(vectors, _MAX_VECTORS_PER_BATCH) // self.vectors_per_frame, 1)
 
     @property
     def model(self) -> models.Model:
         given = {x.name: getattr(self, x.name) for x in dataclasses.fields(models.Model)}
         usual = min(max(self.max_frames // _LEAST_DROPS, 1), models.VECTORS_PER_DROP)
-        return models.Model.of(self.num_streams, 1 if self.coderate else usual, **given)
+        sizes = self.num_streams, self.vectors_per_frame
+        return models.Model.of(*sizes, 1 if self.coderate else usual, **given)
+
+    @property
+    def blocks(self) -> Blocks:
+        return Blocks(self.coherence, self.vectors_per_frame)
 
     def drops(self, frames: int) -> int:
         """The number of independent groups among a point's first frames.

@@ -15,7 +15,7 @@ from . import growth
 from .counts import UNITS, Counts
 
 # A release that changes the layout raises this number, and migrates every earlier one on loading.
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 FORMAT_NAME = "sionna_odemmse.sweep"
 FILE_NAME = "sweep.json"
 CHOOSING_A_DEVICE = (
