@@ -5,7 +5,6 @@ import dataclasses
 import math
 import time
 import warnings
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -15,10 +14,10 @@ from tqdm import tqdm
 
 from ..links import coding, models, releases, synonyms
 from ..utils.checks import Precision
-from .reporting.results import SweepResult
+from .reporting.results import SweepResult, load_sweep
 from .running import cluster
 from .setup import modulations
-from .setup.settings import PlotFormat, Running, Settings
+from .setup.settings import PlotFormat, Running
 from .setup.study import Study
 from .storage import folders, locks
 from .storage.counts import Counts
@@ -131,8 +130,8 @@ def sweep(
         The consecutive vectors that share a channel. With a code, a channel ends with its frame,
         or else lasts for the whole frames that fit.
     out : path or None
-        The folder to save in. A sweep that it already holds is resumed or extended. None saves
-        nothing.
+        The folder to save in. A sweep that it already holds is resumed, or extended by more
+        points, frames or detectors. None saves nothing.
     plot_format : "png" | "pdf" | "svg"
         The format of the plot in `out`.
     scheduler : str, distributed.Client or None
@@ -181,7 +180,7 @@ def run(study: Study, running: Running) -> tuple[SweepResult, list[str]]:
         if found is None or found.next_point() is not None or study.may_have_changed:
             if found is not None:
                 began_with = found.versions[0].get("sionna_odemmse", "0.1.0")
-                study = study.continuing(found.settings, began_with)
+                study = study.continuing(found.settings, began_with, found.reference)
             executor = stack.enter_context(cluster.executor(running))
             probe_at = found.probe.ebno_db if found and found.probe else study.points[0]
             machine, probe = executor.prepare(study, probe_at)
@@ -204,12 +203,12 @@ def run(study: Study, running: Running) -> tuple[SweepResult, list[str]]:
                     raise
                 warnings.warn(f"No points are added. {error}", RuntimeWarning, stacklevel=4)
             else:
-                _simulate(found, executor, folder and folder / FILE_NAME, running.progress)
+                file = None if found.left_out else folder and folder / FILE_NAME
+                _simulate(found, executor, file, running.progress)
         else:
             stack.enter_context(locks.locked(folder))
             _save_new_targets(study, running, folder)
-        result = SweepResult(found)
-        return result, [] if folder is None else _export(result, folder, running.plot_format)
+        return SweepResult(found), [] if folder is None else _export(folder, running.plot_format)
 
 
 def _with_fixed_range(study: Study, running: Running, folder: Path) -> Record | None:
@@ -228,16 +227,16 @@ def _save_new_targets(study: Study, running: Running, folder: Path | None) -> No
     A record that has not changed is left as it is.
     """
     found = folders.saved(study, folder, running.plot_format)
-    if folder and found and found.as_bytes() != load(folder).as_bytes():
+    if folder and found and not found.left_out and found.as_bytes() != load(folder).as_bytes():
         locks.OwnFile(folder / FILE_NAME).write(found.as_bytes())
 
 
-def _export(result: SweepResult, folder: Path, plot_format: str) -> list[str]:
+def _export(folder: Path, plot_format: str) -> list[str]:
     """Write the CSV file and the plot, and return a sentence for each failure.
 
     The counts are safe by now, so no failure here may hide them.
     """
-    problems = []
+    result, problems = load_sweep(folder), []
     for write, name in (
         (result.to_csv, folders.CSV_NAME),
         (result.plot, folders.plot_name(plot_format)),
@@ -250,17 +249,6 @@ def _export(result: SweepResult, folder: Path, plot_format: str) -> list[str]:
                 "and run the same sweep again."
             )
     return problems
-
-
-def _spans(start: int, settings: Settings) -> Iterator[cluster.Span]:
-    """The ranges of a point's remaining frames, batch by batch.
-
-    A lower `max_frames` may have split the first.
-    """
-    while start < settings.max_frames:
-        stop = min((start // settings.batch_size + 1) * settings.batch_size, settings.max_frames)
-        yield start, stop
-        start = stop
 
 
 def _simulate(
@@ -283,7 +271,7 @@ def _simulate(
             f"[{settings.ebno_db.index(ebno_db) + 1}/{len(settings.ebno_db)}] Eb/N0 {ebno_db:5g} dB"
         )
         layout = "{desc} {percentage:3.0f}%|{bar:20}| {elapsed}{postfix}"
-        stream = executor.batches(ebno_db, _spans(found.at(ebno_db)[0].all_frames, settings))
+        stream = executor.batches(ebno_db, found.spans(ebno_db))
         bar = tqdm(desc=label, total=1.0, bar_format=layout, mininterval=1, disable=not show)
         with contextlib.closing(stream), bar:
             try:
@@ -302,7 +290,7 @@ def _simulate(
 
 def _show(bar: tqdm, found: Record, ebno_db: float) -> None:
     point, settings = found.at(ebno_db), found.settings
-    frames, fewest = point[0].all_frames, min(map(found.errors, point))
+    frames, fewest = min(x.all_frames for x in point), min(map(found.errors, point))
     bar.set_postfix_str(f"{frames} frames, at least {fewest} errors", refresh=False)
     bar.n = min(max(frames / settings.max_frames, fewest / settings.target_errors), 1.0)
     bar.update(0)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from sionna_odemmse import Circuit, cli, sweep, theory
+from sionna_odemmse import Circuit, cli, load_sweep, sweep, theory
 from sionna_odemmse.sweeps.running import memory
 from sionna_odemmse.sweeps.setup.settings import Settings
 
@@ -48,6 +48,7 @@ def test_a_keras_file_on_the_command_line(tmp_path, capsys):
         keras.Input((1,)),
     )
     layer, file = make("oamp", "bit", 2, num_iter=2, learnable=True), tmp_path / "net.keras"
+    layer.gamma.assign([1, 0.9])
     model = keras.Model([y, h, no], layer(y, h, no=no))
     model.save(file)
     words = "sweep --streams 2 --antennas 3 --modulation qpsk --ebno 0 --plot-format pdf --quiet"
@@ -57,7 +58,7 @@ def test_a_keras_file_on_the_command_line(tmp_path, capsys):
     with (tmp_path / "run" / "sweep.csv").open() as table:
         written = {row["detector"]: int(row["bit_errors"]) for row in csv.DictReader(table)}
     assert written == errors(sweep({"L": "lmmse", "net": layer}, **SMALL, ebno_db=[0]))
-    layer.gamma.assign([1, 0.999])
+    layer.gamma.assign([1, 0.899])
     model.save(file)
     assert cli.main(words) == 2
     assert "the weights or settings of 'net' were" in capsys.readouterr().err
@@ -164,3 +165,16 @@ def test_a_batch_jobs_memory_limit_counts(line, file, tmp_path, monkeypatch):
 def test_the_folder_of_the_default_sweep_keeps_its_name(monkeypatch):
     monkeypatch.setattr(memory, "bytes_per_frame", lambda _: 10**9)
     assert Settings().folder_name() == "8x16-16qam-c3d7d8f9"
+
+
+@pytest.mark.usefixtures("without_plots")
+def test_a_layer_that_runs_untrained_gets_a_note(tmp_path):
+    fresh, trained = (make("rkcd", "bit", 2, num_iter=2, learnable=True) for _ in range(2))
+    trained.step_weights.assign([0.9, 1.0])
+    detectors = {"text": "oamp:learnable=True", "fresh": fresh, "trained": trained, "ode": "ode"}
+    link = {"num_streams": 2, "num_rx_ant": 4, "modulation": "qpsk", "progress": False}
+    with pytest.warns(RuntimeWarning, match="ran untrained"):
+        sweep(detectors, **link, ebno_db=[0], max_frames=10, out=tmp_path)
+    stored = load_sweep(tmp_path)
+    assert [x.partition(" ran untrained")[0] for x in stored.notes] == ["text", "fresh"]
+    assert stored.notes[0] in stored.table()

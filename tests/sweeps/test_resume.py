@@ -176,7 +176,7 @@ def test_more_points_and_higher_targets_extend_it(tmp_path, unbroken, monkeypatc
     sweep(**SETTINGS | {"ebno_db": [5], "target_errors": 100, "max_frames": 130}, out=tmp_path)
     spans, run = [], batches.Simulator.run
     monkeypatch.setattr(
-        batches.Simulator, "run", lambda *args: spans.append(args[1:]) or run(*args)
+        batches.Simulator, "run", lambda *args: spans.append(args[1:4]) or run(*args)
     )
     assert sweep(**SETTINGS, out=tmp_path).rows() == unbroken
     assert min(span for span in spans if span[0] == 5) == (5, 130, 140)

@@ -72,7 +72,7 @@ def table(record: Record, rows: list[Row], summary: list[Row], target: float, of
         cells = [["Eb/N0 [dB]", "frames", *map(one_line, settings.labels)]]
         for ebno_db in settings.ebno_db:
             here = [row for row in rows if row["ebno_db"] == ebno_db]
-            frames = here[0]["frames"] + here[0]["nan_frames"]
+            frames = max(row["frames"] + row["nan_frames"] for row in here)
             cells.append([f"{ebno_db:g}", str(frames), *(_cell(row, rate) for row in here)])
         lines += ["", _title(settings, rate), *_aligned(cells)]
     lines += ["", f"At a {of.upper()} of {target:g}, with 95 % intervals", *_summary(summary)]
@@ -103,6 +103,12 @@ def remarks(record: Record) -> list[str]:
 def _setting_notes(record: Record) -> list[str]:
     zeros = record.without_path.note(record.settings.skip_zeros) if record.without_path else None
     found = [x for x in (zeros, record.settings.code_fault) if x]
+    found += [
+        f"{one_line(label)} ran untrained, with the weights that it was made with. Train the "
+        "layer, and pass that or its .keras file."
+        for label in record.settings.labels
+        if record.probe and label in record.probe.untrained
+    ]
     return found + _precision_notes(record) + _target_notes(record)
 
 

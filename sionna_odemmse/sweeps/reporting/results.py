@@ -85,8 +85,8 @@ class SweepResult:
         """The warnings that a reader of the rates must know, as sentences.
 
         They concern users whose channel is zero or missing, detectors that gave NaN or failed, too
-        low a precision, a code that cannot be decoded, and a target that a sweep without `ebno_db`
-        could not reach. `sweep` also warns of them.
+        low a precision, a code that cannot be decoded, untrained weights, and a target that a sweep
+        without `ebno_db` could not reach. `sweep` also warns of them.
         """
         return report.remarks(self._record)
 
@@ -175,6 +175,9 @@ class SweepResult:
         (target, rate), settings = self._goal(target, rate), self._settings
         unit = next(unit for unit, name in UNITS.items() if name == rate)
         curves = list(zip(*map(self._record.at, settings.ebno_db), strict=True))
+        if settings.labels[0] != self._record.reference:
+            unpaired = dict.fromkeys(("paired", f"{unit}_shared"), 0)
+            curves = [tuple(x._replace(**unpaired) for x in curve) for curve in curves]
         size = settings.units_per_frame[unit]
         own = [required_ebno.Curve(settings.ebno_db, x, unit, size, settings.drops) for x in curves]
         lines = []
@@ -186,7 +189,7 @@ class SweepResult:
             }
             total = Counts(*map(sum, zip(*curve, strict=True)))
             line["seconds"] = _share(
-                1e-9 * total.nanoseconds, total.paired * settings.vectors_per_frame
+                1e-9 * total.nanoseconds, total.timed * settings.vectors_per_frame
             )
             lines.append(line | self._means(total))
         return lines

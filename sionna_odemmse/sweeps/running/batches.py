@@ -4,7 +4,7 @@ import contextlib
 import importlib.metadata
 import math
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import keras
@@ -22,7 +22,7 @@ from ...links.chain import Chain
 from ...links.detection import Decisions, Frames, by_vector
 from ...utils.files import one_line
 from ..setup.study import Study
-from ..storage.counts import Outcome, counted
+from ..storage.counts import Counts, Outcome, counted
 from ..storage.record import Batch, Machine, Probe
 from .costs import multiplications
 from .detector_runner import DetectorRunner
@@ -80,6 +80,7 @@ class Simulator:
         shared = settings.blocks, settings.csi_error, settings.code, settings.passes, precision
         self._chain = Chain(points, n, m, draw, *shared, settings.stream_bits, repeated=True)
         self._named = list(zip(settings.labels, study.detectors, strict=True))
+        self._reference = study.reference or settings.labels[0]
         early = study.began_with.startswith(("0.1.", "0.2."))
         self._as_begun = as_in_version_0_2 if early else contextlib.nullcontext
         self._runners = []
@@ -127,25 +128,29 @@ class Simulator:
                         h = ops.complex_normal(ops.dims(frames.h), 1.0, self._settings.precision)
                         self._chain.receive(runner.detector, frames._replace(h=h), runner)
             samples = _excerpt([ops.to_numpy(frames.y), ops.to_numpy(frames.h)])
-            return Probe(ebno_db, samples, [_excerpt(x.output) for x in self._runners])
+            pairs = zip(self._settings.labels, self._runners, strict=True)
+            untrained = [label for label, runner in pairs if runner.is_untrained()]
+            return Probe(ebno_db, samples, [_excerpt(x.output) for x in self._runners], untrained)
 
-    def run(self, ebno_db: float, start: int, stop: int) -> Batch:
-        """The counts of a point's frames from `start` to `stop`, which lie in one batch."""
-        size = self._settings.batch_size
-        kept, found = slice(start % size, start % size + stop - start), list[Outcome]()
+    def run(self, ebno_db: float, start: int, stop: int, columns: Iterable[int] = ()) -> Batch:
+        """The counts of a point's frames from `start` to `stop`, which lie in one batch.
+
+        Only the detectors in these `columns` run, or else all.
+        """
+        size, labels = self._settings.batch_size, self._settings.labels
+        kept, found = slice(start % size, start % size + stop - start), dict[str, Outcome]()
         failures = {}
         with _GENERATOR:
             frames, seed = self._send(ebno_db, start // size)
-            for label, runner in zip(self._settings.labels, self._runners, strict=True):
-                decided = self._receive(runner, frames, seed)
+            for k in columns or range(len(labels)):
+                decided = self._receive(self._runners[k], frames, seed)
                 if isinstance(decided, str):
-                    failures[label] = decided
+                    failures[labels[k]] = decided
                     decided = Decisions(frames.bits, frames.symbols, np.zeros(size, bool))
-                found.append(self._outcome(runner, frames, decided))
-        return Batch(
-            tuple(counted(x, found[0], kept, self._settings.frames_per_drop) for x in found),
-            failures,
-        )
+                found[labels[k]] = self._outcome(self._runners[k], frames, decided)
+        how = found.get(self._reference), kept, self._settings.frames_per_drop
+        counts = (counted(found[x], *how) if x in found else Counts() for x in labels)
+        return Batch(tuple(counts), failures)
 
     def _outcome(self, runner: DetectorRunner, frames: Frames, decided: Decisions) -> Outcome:
         unconverged, unstable, imprecise, cost = self._by_vector(runner)

@@ -13,12 +13,11 @@ from typing import Any
 
 from ..setup.settings import Running
 from ..setup.study import Study
-from ..storage.record import CHOOSING_A_DEVICE, Batch, Machine, Probe
+from ..storage.record import CHOOSING_A_DEVICE, Batch, Machine, Probe, Span
 from . import memory
 from .stalls import ClusterError, Watch
 
 Batches = Generator[Batch, None, None]
-Span = tuple[int, int]  # of frames
 
 _KEPT = 8  # simulators on a worker, for sweeps that share it
 _simulators: OrderedDict[str, Any] = OrderedDict()
@@ -111,7 +110,7 @@ class Cluster:
                 with self._explained():
                     room = max(2 * self._workers() + 1 - len(running), 0)
                     for span in itertools.islice(waiting, room):
-                        running.append(self._submit(ebno_db, *span, priority=-span[0]))
+                        running.append(self._submit(ebno_db, *span, priority=-span.start))
                     if not running:
                         return
                     machine, _, counts = self._result(running.popleft())

@@ -1,5 +1,6 @@
 """One detector of a sweep, whatever it came as: built, compiled where that is safe, and timed."""
 
+import contextlib
 import tempfile
 import time
 from collections.abc import Callable
@@ -63,7 +64,8 @@ class DetectorRunner:
         elif isinstance(source, ModelFile):
             detector = _loaded(source)
         own = [x for x in getattr(detector, "layers", ()) if isinstance(x, DetectorBase)]
-        for part in (detector, *own):
+        self._parts = detector, *own
+        for part in self._parts:
             check_detector(part, points, settings.precision, coded, settings.stream_bits)
         # Tracing would freeze whatever a plain function does in NumPy.
         compiles = isinstance(detector, keras.Layer | Block) or isinstance(source, str)
@@ -82,6 +84,20 @@ class DetectorRunner:
         # A graph would gain nothing over a kernel, and takes a second to trace.
         direct = has_kernel(detector, settings.num_streams, settings.num_rx_ant)
         self._run_on_cpu = with_reports if direct else self._run
+
+    def is_untrained(self) -> bool:
+        """Whether a layer of ours in the detector has learnt nothing.
+
+        That shows only where its weights do not begin at random.
+        """
+        for layer in (x for x in self._parts if isinstance(x, DetectorBase)):
+            if all(x.name == "points" for x in layer.trainable_weights):  # which a config holds
+                continue
+            with contextlib.suppress(ValueError, TypeError):  # A user's layer may defy copying.
+                now, new = layer.get_weights(), layer.from_config(layer.get_config()).get_weights()
+                if len(now) == len(new) and all(map(np.array_equal, now, new)):
+                    return True
+        return False
 
     def __call__(self, *given: Any, **named: Any) -> Any:
         began = time.perf_counter()

@@ -42,6 +42,7 @@ class Study(NamedTuple):
     points: tuple[float, ...]  # the Eb/N0 values to begin with
     target_rate: float | None  # for which points are added, unless the user gave them
     began_with: str = __version__  # the package's version, whose detectors a sweep keeps
+    reference: str = ""  # the label with which errors are paired, if that is not the first
 
     @classmethod
     def of(cls, detectors: Any, target_rate: float | None = None, **options: Any) -> "Study":
@@ -74,12 +75,11 @@ class Study(NamedTuple):
         """Whether a detector's method is the user's code, which only a run can show unchanged."""
         return any(map(_is_own_layer, self.detectors))
 
-    def continuing(self, stored: Settings, version: str) -> "Study":
+    def continuing(self, stored: Settings, version: str, reference: str) -> "Study":
         """This study with the sampling of a stored sweep, which `version` of the package began."""
         kept = {name: getattr(stored, name) for name in (*_SAMPLING, "max_frames")}
-        return self._replace(
-            settings=dataclasses.replace(self.settings, **kept), began_with=version
-        )
+        settings = dataclasses.replace(self.settings, **kept)
+        return self._replace(settings=settings, began_with=version, reference=reference)
 
 
 def _path_loss_db(data: np.ndarray, normalize: models.Normalize) -> int:

@@ -30,7 +30,7 @@ class Counts(NamedTuple):
     block_errors: int = 0
     block_squares: int = 0
     # What the first stored format lacks. A `_shared` field sums the product of each frame's error
-    # count with that of the first detector, over the `paired` frames.
+    # count with that of the record's `reference`, over the `paired` frames.
     paired: int = 0
     bit_shared: int = 0
     symbol_shared: int = 0
@@ -38,10 +38,11 @@ class Counts(NamedTuple):
     reported: int = 0  # vectors whose convergence is known
     unconverged: int = 0
     unstable: int = 0
-    nanoseconds: int = 0  # in the detector, for the `paired` frames
+    nanoseconds: int = 0  # in the detector, for the `timed` frames
     imprecise: int = 0  # vectors beyond what the precision can hold
     costed: int = 0  # vectors whose cost is known
     multiplications: int = 0  # for those
+    timed: int = 0
 
     @property
     def all_frames(self) -> int:
@@ -63,8 +64,8 @@ class Outcome(NamedTuple):
     multiplications: np.ndarray  # [frames, vectors], likewise
 
 
-def counted(own: Outcome, first: Outcome, kept: slice, per_drop: int) -> Counts:
-    """The counts of a batch's `kept` frames. `first` is the sweep's first detector."""
+def counted(own: Outcome, reference: Outcome | None, kept: slice, per_drop: int) -> Counts:
+    """The counts of a batch's `kept` frames, paired with the `reference` if that ran on them."""
     nan, errors = own.nan[kept], own.errors[:, kept]
 
     def products(other: Outcome, stop: int) -> np.ndarray:
@@ -73,13 +74,16 @@ def counted(own: Outcome, first: Outcome, kept: slice, per_drop: int) -> Counts:
         return np.asarray((a * b).sum(1))
 
     # As differences, they add up to the same sums if `max_frames` once ended within a drop.
-    squares, shared = (products(x, kept.stop) - products(x, kept.start) for x in (own, first))
+    squares, shared = (
+        products(x, kept.stop) - products(x, kept.start) for x in (own, reference or own)
+    )
+    pairs = np.array([len(nan), *shared]) * (reference is not None)
     sums = np.stack([errors.sum(1), squares], 1).ravel()
     flags = own.unstable[kept].size, own.unconverged[kept].sum(), own.unstable[kept].sum()
     time = 1e9 * own.seconds * len(nan) / len(own.nan)
-    found = (~nan).sum(), nan.sum(), *sums, len(nan), *shared, *flags, time
+    found = (~nan).sum(), nan.sum(), *sums, *pairs, *flags, time
     cost = own.multiplications[kept]
-    return Counts(*map(int, (*found, own.imprecise[kept].sum(), cost.size, cost.sum())))
+    return Counts(*map(int, (*found, own.imprecise[kept].sum(), cost.size, cost.sum(), len(nan))))
 
 
 class Rate(NamedTuple):

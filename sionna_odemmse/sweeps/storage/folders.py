@@ -5,6 +5,7 @@ import dataclasses
 from pathlib import Path
 
 import numpy as np
+import sionna
 
 from ...utils.files import one_line
 from ..setup import detectors
@@ -26,16 +27,14 @@ def _differences(stored: Settings, study: Study) -> list[str]:
     wanted |= {name: was[name] for name in study.left_open}
     if wanted["batch_size"] == min(was["batch_size"], study.settings.max_frames):
         wanted["batch_size"] = was["batch_size"]
-    found = []
-    if stored.labels == study.settings.labels:
-        pairs = zip(was.pop("detectors"), wanted["detectors"], strict=True)
-        found = [
-            f"the weights or settings of {one_line(old[0])!r} were {old[1]}, not {new[1]}"
-            for old, new in pairs
-            if old != new
-        ]
-    else:
-        was["detectors"], wanted["detectors"] = stored.labels, study.settings.labels
+    old, new = dict(was.pop("detectors")), dict(wanted["detectors"])
+    found = [
+        f"the weights or settings of {one_line(label)!r} were {old[label]}, not {new[label]}"
+        for label in old
+        if new.get(label, old[label]) != old[label]
+    ]
+    if not (old.keys() <= new.keys() or new.keys() <= old.keys()):
+        found.append(f"`detectors` was {list(old)}, not {list(new)}; to add one, name them all")
     return found + [f"`{x}` was {was[x]}, not {wanted[x]}" for x in was if was[x] != wanted[x]]
 
 
@@ -52,18 +51,30 @@ def default_folder(study: Study, parent: Path) -> Path:
             return earlier
     for file in sorted(parent.glob(f"{own.name[:-8]}*/{FILE_NAME}")):
         with contextlib.suppress(ValueError, OSError):
-            found = record.load(file)
-            stored, both_grow = found.settings, bool(found.target_rate and study.target_rate)
-            within = both_grow or set(stored.ebno_db) <= {*settings.ebno_db, *study.points}
-            within &= stored.target_errors <= settings.target_errors
-            within &= stored.max_frames <= settings.max_frames
-            if within and not _differences(stored, study):
+            if extends(study, record.load(file)):
                 return file.parent
     return own
 
 
+def extends(study: Study, found: Record) -> bool:
+    """Whether a study asks for all that a stored sweep has, and perhaps for more."""
+    settings, stored = study.settings, found.settings
+    both_grow = bool(found.target_rate and study.target_rate)
+    within = both_grow or set(stored.ebno_db) <= {*settings.ebno_db, *study.points}
+    within &= stored.target_errors <= settings.target_errors
+    within &= stored.max_frames <= settings.max_frames
+    if stored.labels != settings.labels:  # The earlier command must still get its result.
+        within &= set(stored.labels) < set(settings.labels) and found.next_point() is None
+        within &= _line(found.versions[0].get("sionna", "")) == _line(sionna.__version__)
+    return within and not _differences(stored, study)
+
+
+def _line(sionna_version: str) -> str:
+    return sionna_version.split(".")[0]
+
+
 def saved(study: Study, folder: Path | None, plot_format: str) -> Record | None:
-    """The folder's record, extended to the points and targets that are wanted now."""
+    """The folder's record, extended to the detectors, points and targets that are wanted now."""
     if folder is None:
         return None
     if folder.exists() and not folder.is_dir():
@@ -79,15 +90,21 @@ def saved(study: Study, folder: Path | None, plot_format: str) -> Record | None:
             f"{folder} holds a sweep with other settings ({'; '.join(changed)}). Choose another "
             "`out`."
         )
+    found = found.with_detectors(wanted)
     found.without_path = found.without_path or study.without_path
     found.target_rate = study.target_rate
-    counted = max(point[0].all_frames for point in found.points.values())
+    counted = max(each.all_frames for point in found.points.values() for each in point)
     found.settings = dataclasses.replace(
         found.settings,
         ebno_db=found.settings.ebno_db + study.points,
         target_errors=wanted.target_errors,
         max_frames=max(wanted.max_frames, counted, found.settings.batch_size),
     )
+    if found.left_out and found.next_point() is not None:
+        raise ValueError(
+            f"The sweep in {folder} needs more frames, and also has {list(found.left_out)}. Name "
+            "those in `detectors` too, or choose another `out`."
+        )
     return found
 
 
@@ -104,18 +121,21 @@ def _alike(old: list[float], new: list[float]) -> bool:
 
 def _changes(found: Record, versions: dict[str, str], probe: Probe) -> list[str]:
     settings, began = found.settings, found.versions[0].get("sionna", "")
-    if began.split(".")[0] != versions["sionna"].split(".")[0]:
+    if _line(began) != _line(versions["sionna"]):
         return [f"Sionna {began} draws other random samples than Sionna {versions['sionna']}"]
     if found.probe is None:
         # The first format had no probe. Since then, only OAMP without weights has been redefined.
         same = [
-            detectors.name_of(text) != "oamp" or detectors.parse(text)[1].get("learnable", False)
-            for text in settings.descriptions
+            detectors.name_of(text) != "oamp"
+            or detectors.parse(text)[1].get("learnable", False)
+            or not any(point[k].all_frames for point in found.points.values())
+            for k, text in enumerate(settings.descriptions)
         ]
     elif not _alike(found.probe.samples, probe.samples):
         return ["the random samples have changed"]
     else:
-        same = list(map(_alike, found.probe.outputs, probe.outputs))
+        pairs = zip(found.probe.outputs, probe.outputs, strict=True)
+        same = [not old or _alike(old, new) for old, new in pairs]
     labels = (
         one_line(label) for label, kept in zip(settings.labels, same, strict=True) if not kept
     )
@@ -137,6 +157,8 @@ def check_resumable(found: Record, machine: Machine, probe: Probe, folder: Path 
             f"The sweep in {folder} cannot go on, because {' and '.join(changes)}. Go back to "
             f"{', '.join(others) or 'what it began with'}, or choose another `out`."
         )
-    found.probe, found.device = found.probe or probe, device
+    kept = found.probe or probe
+    outputs = [old or new for old, new in zip(kept.outputs, probe.outputs, strict=True)]
+    found.probe, found.device = probe._replace(samples=kept.samples, outputs=outputs), device
     if versions not in found.versions:
         found.versions.append(versions)

@@ -25,8 +25,16 @@ CHOOSING_A_DEVICE = (
 Point = tuple[Counts, ...]  # of the first frames of one Eb/N0 value, for each detector
 
 
+class Span(NamedTuple):
+    """A range of frames within one batch, and the detectors that have yet to run on them."""
+
+    start: int
+    stop: int
+    columns: tuple[int, ...]
+
+
 class Batch(NamedTuple):
-    counts: Point
+    counts: Point  # which are zero for a detector that did not run
     failures: dict[str, str]  # the error of each detector that raised one, by its label
 
 
@@ -35,7 +43,8 @@ class Probe(NamedTuple):
 
     ebno_db: float
     samples: list[float]
-    outputs: list[list[float]]  # for each detector
+    outputs: list[list[float]]  # for each detector; empty for one that has just been added
+    untrained: list[str]  # the labels of layers whose weights are those they were made with
 
 
 class Machine(NamedTuple):
@@ -55,6 +64,26 @@ class Record:
     failures: dict[str, str] = dataclasses.field(default_factory=dict)  # the first of each detector
     device: str | None = None  # its kind; unknown up to format 4
     target_rate: float | None = None  # for which points are added; None if the range is fixed
+    reference: str = ""  # the label with which errors are paired: the first, as the sweep began
+    left_out: tuple[str, ...] = ()  # labels that only the file has, which is then never written
+
+    def __post_init__(self) -> None:
+        self.reference = self.reference or self.settings.labels[0]
+
+    def with_detectors(self, wanted: Settings) -> "Record":
+        """This record with the `wanted` detectors, of which a new one has no counts yet."""
+        had = self.settings.labels
+
+        def arranged(values: Any, missing: Any) -> list[Any]:
+            return [values[had.index(x)] if x in had else missing for x in wanted.labels]
+
+        return dataclasses.replace(
+            self,
+            settings=dataclasses.replace(self.settings, detectors=wanted.detectors),
+            points={key: tuple(arranged(x, Counts())) for key, x in self.points.items()},
+            probe=self.probe and self.probe._replace(outputs=arranged(self.probe.outputs, [])),
+            left_out=tuple(x for x in had if x not in wanted.labels),
+        )
 
     def at(self, ebno_db: float) -> Point:
         return self.points.get(ebno_db, (Counts(),) * len(self.settings.detectors))
@@ -70,13 +99,26 @@ class Record:
         return counts.block_errors**2 // counts.block_squares
 
     def finished(self, point: Point) -> bool:
-        return point[0].all_frames >= self.settings.max_frames or all(
+        enough = point[0].all_frames >= self.settings.max_frames or all(
             self.errors(each) >= self.settings.target_errors for each in point
         )
+        return enough and _is_level(point)
+
+    def spans(self, ebno_db: float) -> Iterator[Span]:
+        """A point's remaining frames, in order. An added detector first catches up on its own.
+
+        A lower `max_frames` may have split a batch.
+        """
+        had, size = [x.all_frames for x in self.at(ebno_db)], self.settings.batch_size
+        start, last = min(had), self.settings.max_frames
+        while start < last:
+            stop = min((start // size + 1) * size, last, *(x for x in had if x > start))
+            yield Span(start, stop, tuple(k for k, x in enumerate(had) if x <= start))
+            start = stop
 
     def next_point(self) -> float | None:
         """The first Eb/N0 that needs more batches, or else one to add, or None."""
-        for ebno_db in self._due():
+        for ebno_db in (*self._due(), *(x for x in self.points if not _is_level(self.at(x)))):
             if not self.finished(self.at(ebno_db)):
                 return float(ebno_db)
         return min((round(x, 9) + 0.0 for x in self.needs() if isinstance(x, float)), default=None)
@@ -118,8 +160,13 @@ class Record:
             "probe": self.probe and self.probe._asdict(),
             "without_path": self.without_path and self.without_path._asdict(),
             "failures": self.failures,
+            "reference": self.reference,
         }
         return json.dumps(content, indent=1).encode() + b"\n"
+
+
+def _is_level(point: Point) -> bool:
+    return len({each.all_frames for each in point}) == 1
 
 
 def load(path: str | os.PathLike[str]) -> Record:
@@ -149,7 +196,7 @@ def _migrated(content: dict[str, Any]) -> dict[str, Any]:
     before = {name: value for name, (since, value) in ADDED.items() if since > version}
     content = content | {"settings": content["settings"] | before}
     steps = _from_format_1, _from_format_2, _from_format_3, _from_format_4, _from_format_5
-    for step in steps[version - 1 :]:
+    for step in (*steps, _from_format_6)[version - 1 :]:
         content = step(content)
     return content
 
@@ -206,6 +253,14 @@ def _from_format_5(content: dict[str, Any]) -> dict[str, Any]:
     return content
 
 
+def _from_format_6(content: dict[str, Any]) -> dict[str, Any]:
+    """Migrate content of format 6, in which all detectors have run together."""
+    for counts in (each for point in content["points"] for each in point["counts"]):
+        counts.update(timed=counts["paired"])
+    probe = content["probe"] and content["probe"] | {"untrained": []}
+    return content | {"probe": probe, "reference": next(iter(content["settings"]["detectors"]))}
+
+
 def _settings(content: dict[str, Any]) -> Settings:
     return Settings(**{x.name: content["settings"][x.name] for x in dataclasses.fields(Settings)})
 
@@ -224,8 +279,7 @@ def _from_content(content: dict[str, Any]) -> Record:
     }
     for counts in points.values():
         if len(counts) != len(settings.detectors) or not all(
-            each.all_frames == counts[0].all_frames <= settings.max_frames
-            and all(type(x) is int and x >= 0 for x in each)
+            each.all_frames <= settings.max_frames and all(type(x) is int and x >= 0 for x in each)
             for each in counts
         ):
             raise ValueError("its counts do not match its settings")
@@ -234,4 +288,5 @@ def _from_content(content: dict[str, Any]) -> Record:
     without_path = content["without_path"] and Zeros(**content["without_path"])
     failures, device = dict(content["failures"]), content["device"]
     target = content["target_rate"] and checks.between("target_rate", content["target_rate"], 0, 1)
-    return Record(settings, versions, probe, points, without_path, failures, device, target)
+    more = without_path, failures, device, target, content["reference"]
+    return Record(settings, versions, probe, points, *more)
