@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from .layers.rkcd import RKCDDetector
     from .links.files import load_channels
     from .links.link import MIMOLink
+    from .links.pusch import PUSCHLink
     from .schedules import ExponentialSchedule, InverseSchedule, Schedule
     from .sweeps.reporting.results import SweepResult, load_sweep
     from .sweeps.runner import sweep
@@ -45,6 +46,7 @@ __all__ = [
     "OAMPDetector",
     "ODEMMSEDetector",
     "OpticalCircuit",
+    "PUSCHLink",
     "RKCDDetector",
     "Schedule",
     "SolverDetector",
@@ -74,6 +76,7 @@ _HOMES = {
     "LDPC5GDecoder": "decoders.ldpc",
     "TBDecoder": "decoders.transport_block",
     "MIMOLink": "links.link",
+    "PUSCHLink": "links.pusch",
     "SweepResult": "sweeps.reporting.results",
     "load_channels": "links.files",
     "load_sweep": "sweeps.reporting.results",

@@ -13,11 +13,12 @@ from ..links import synonyms
 from ..sweeps.running.stalls import ClusterError
 from ..sweeps.setup.options import flag
 from ..sweeps.setup.settings import OPTIONS
-from . import reproduce, sweep
+from . import plot, reproduce, sweep
 
 PROGRAM = "sionna-odemmse"
 _COMMANDS = {
     "sweep": (sweep, "measure the error rates of several detectors on the same samples"),
+    "plot": (plot, "draw one panel of a stored sweep, for a paper"),
     "reproduce": (reproduce, "regenerate the paper's experiments, each as a plot and a CSV file"),
 }
 # What a message's `name` is called here.
@@ -27,6 +28,7 @@ _FLAGS = {
     "key": "--key",
     "axes": "--axes",
     "target": "--target-rate",
+    **{x: f"--{x}" for x in ("over", "x", "y", "where")},
 }
 
 

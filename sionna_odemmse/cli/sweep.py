@@ -1,6 +1,7 @@
 """The command `sweep`."""
 
 import argparse
+import contextlib
 import dataclasses
 import logging
 from pathlib import Path
@@ -9,11 +10,15 @@ from typing import Any
 from ..backend import startup
 from ..links.files import load_channels
 from ..sweeps import runner
-from ..sweeps.running import memory
-from ..sweeps.setup.options import described, flag
+from ..sweeps.running import memory, varying
+from ..sweeps.setup import detectors
+from ..sweeps.setup.options import described, flag, fraction
 from ..sweeps.setup.settings import OPTIONS
+from ..sweeps.setup.study import Study
 from ..sweeps.storage import folders
 from ..utils import checks
+
+_RESULTS = Path("sweep-results")
 
 
 class ExportError(Exception):
@@ -38,6 +43,13 @@ def add_arguments(sweep: argparse.ArgumentParser) -> None:
             how |= {"type": about["read"], "metavar": about["metavar"], "nargs": nargs}
         sweep.add_argument(flag(field), dest=field.name, default=field.default, **how)
     sweep.add_argument(
+        "--over",
+        nargs="+",
+        metavar=("NAME=VALUES", "VALUE"),
+        help="vary one setting of the link or the detectors, as in num_iter=1,2,4; a value with "
+        "commas of its own is a word, as in mcs 4,20 10,10",
+    )
+    sweep.add_argument(
         "--channel-file",
         metavar="FILE",
         help="your own channels: .npy, .npz, HDF5, NetCDF or MATLAB",
@@ -61,6 +73,23 @@ def add_arguments(sweep: argparse.ArgumentParser) -> None:
     )
 
 
+def _over(words: list[str]) -> dict[str, list[Any]]:
+    """The words of --over as the argument of `sweep`. A link's setting may have its flag's name."""
+    name, equals, listed = words[0].partition("=")
+    name, readers = name.replace("-", "_"), {}
+    for field in OPTIONS:
+        readers[field.name] = field.metadata["read"]
+        name = field.name if flag(field)[2:] == name else name
+
+    def read(word: str) -> Any:
+        with contextlib.suppress(argparse.ArgumentTypeError):
+            if readers.get(name) is fraction:
+                return fraction(word)
+        return word if readers.get(name) is str else detectors.plain_value(word)
+
+    return {name: [read(x.strip()) for x in [*listed.split(",") * bool(equals), *words[1:]]]}
+
+
 def run(options: argparse.Namespace) -> None:
     values = {field.name: getattr(options, field.name) for field in OPTIONS}
     if options.ebno_db is not None:
@@ -76,11 +105,18 @@ def run(options: argparse.Namespace) -> None:
             values["channel"] = load_channels(options.channel_file, options.key, options.axes)
         except OSError as error:
             raise ValueError(error) from error
+    if options.over is not None:
+        values["over"] = _over(options.over)
+        startup.start_quietly()  # The layers tell their settings.
     study, running = runner.prepared(**values, target_rate=options.target_rate)
-    folder = running.out or folders.default_folder(study, Path("sweep-results"))
+    if isinstance(study, Study):
+        folder = running.out or folders.default_folder(study, _RESULTS)
+    else:
+        folder = running.out or varying.default_folder(study, _RESULTS)
     disabled = logging.root.manager.disable
     if running.scheduler is None:
-        memory.check_fits(study.settings)
+        if isinstance(study, Study):
+            memory.check_fits(study.settings)
         startup.start_quietly()
     else:  # Dask logs a traceback for every failure that gets its own line here
         logging.disable(logging.CRITICAL)

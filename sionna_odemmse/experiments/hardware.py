@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from ..circuit import Circuit
 from ..utils.figures import COLOURS, panels
-from .coded_link import CodedLink, add_legend, draw_losses
+from .losses import Losses, add_legend, draw_losses
 from .sampling import Outcome, Row, Run
 
 _SIZES = ((16, 64), (60, 80))
@@ -28,13 +28,13 @@ _SATURATED_RATES = (1 / 2, 5 / 6)
 
 def _losses(run: Run) -> Iterator[Row]:
     for n, m in _SIZES:
-        link = CodedLink(run, n, m, 4, 1 / 2, 7680)
+        link = Losses(run, n, m, 4, 1 / 2, 7680)
         cases = [(*x, name, v) for x in _CURVES for name, some in _SETTINGS.items() for v in some]
         for stores, read_back, name, value in run.steps(cases, f"({n}, {m})"):
             loss = link.loss(circuit=Circuit(stores, **{name: value}, read_back=read_back))
             yield _row(n, m, 4, 1 / 2, stores, name, value, loss, read_back)
     for rate in run.steps(_SATURATED_RATES, "saturation"):
-        link = CodedLink(run, 32, 32, 2, rate, 640)  # each vector needs a search of its own
+        link = Losses(run, 32, 32, 2, rate, 640)  # each vector needs a search of its own
         loss = link.loss(eta=0.0, circuit=Circuit(saturation="constellation"))
         yield _row(32, 32, 2, rate, "gram", "saturation", "constellation", loss, True)
 

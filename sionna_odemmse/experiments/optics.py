@@ -10,7 +10,7 @@ from ..backend import ops
 from ..circuit import OpticalCircuit
 from ..layers.ode import ODEMMSEDetector, TODEMMSEDetector
 from ..utils.figures import COLOURS, panels
-from .coded_link import CodedLink, add_legend, draw_losses
+from .losses import Losses, add_legend, draw_losses
 from .sampling import Outcome, Row, Run, Trajectory, rows_of
 
 # Each size, with the noise variance and the most round trips of the uncoded loop.
@@ -28,7 +28,7 @@ _COLUMNS = ("n", "m", "curve", "error_rad", "loss_db", "round_trips", "nanosecon
 
 
 def _losses(run: Run, n: int, m: int) -> Iterator[Row]:
-    link = CodedLink(run, n, m, 4, 1 / 2, 1920, _TARGET)
+    link = Losses(run, n, m, 4, 1 / 2, 1920, _TARGET)
     for curve, error in run.steps([(x, e) for x in _CURVES for e in _ERRORS], f"({n}, {m})"):
         name, corrected = _CURVES[curve]
         settings: dict[str, Any] = {name: error, "corrected": corrected}

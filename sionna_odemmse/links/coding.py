@@ -82,6 +82,6 @@ def check_streams(name: str, bits: tuple[int, ...] | None, coderate: float | Non
     """Refuse a code beside numbers of bits that differ between the streams."""
     if coderate is not None and checks.unequal(bits):
         raise ValueError(
-            f"`{name}` differs between the streams, which is not supported with a `coderate`. The "
-            'tutorial "A coded 5G OFDM uplink" shows such a link from Sionna\'s own blocks.'
+            f"`{name}` differs between the streams, which is not supported with a `coderate`. On "
+            "the PUSCH, each user can have an `mcs` of their own."
         )

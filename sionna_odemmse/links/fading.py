@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy import constants, linalg, special
 from sionna.phy import channel
 from sionna.phy.channel import tr38901
 
@@ -83,6 +84,78 @@ def _array(model: models.Model, n: int, m: int, precision: str) -> Fading:
     return draw
 
 
+def _paths(
+    chosen: models.Model, n: int, m: int, precision: str, speed: float = 0.0
+) -> Callable[..., tuple[Tensor, Tensor]]:
+    """A 3GPP model, as a function from (drops, times, their rate) to the paths' gains and delays.
+
+    A cell has n users, and a CDL profile has one user with n antennas.
+    """
+    name = chosen.channel
+
+    def line(size: int, pattern: str) -> Any:
+        return tr38901.AntennaArray(1, size, "single", "V", pattern, _CARRIER, precision=precision)
+
+    shared = {"bs_array": line(m, "38.901"), "direction": "uplink", "precision": precision}
+    shared |= releases.arguments(chosen.spec_version)
+    if name in models.CDL:
+        shared |= {"min_speed": speed, "max_speed": speed}
+        return tr38901.CDL(name[-1].upper(), _DELAY_SPREAD, _CARRIER, line(n, "omni"), **shared)
+    shared |= {"enable_pathloss": False, "enable_shadow_fading": False}
+    kind = tr38901.UMi if name == "umi" else tr38901.UMa
+    model = kind(_CARRIER, "low", line(1, "omni"), **shared)
+    moving = {"min_ut_velocity": speed, "max_ut_velocity": speed, "precision": precision}
+
+    def draw(drops: Any, times: int, rate: float) -> Any:
+        drop = channel.gen_single_sector_topology(drops, n, name, **moving)
+        if hasattr(model, "reset_topology"):  # Sionna 2 keeps a drop's size and indoor paths
+            model.reset_topology()
+        model.set_topology(*drop)
+        return model(drops, times, rate)
+
+    return draw
+
+
+def for_slots(
+    model: models.Model, n: int, m: int, grid: Any, speed: float, precision: str
+) -> Callable[[Any], Tensor]:
+    """The function that draws so many slots' channels, as Sionna's `ApplyOFDMChannel` takes them.
+
+    A 3GPP model gives each user unit power over the slot. The others are flat in frequency, and
+    change in time as in Clarke's model.
+    """
+    times, size, seconds = grid.num_ofdm_symbols, grid.fft_size, float(grid.ofdm_symbol_duration)
+    if model.channel not in models.STANDARD:
+        flat = build(model, Blocks(1, 1), n, m, None, None, precision)
+        turn = 2 * math.pi * seconds * speed * _CARRIER / constants.c
+        values, vectors = np.linalg.eigh(linalg.toeplitz(special.j0(turn * np.arange(times))))
+        root = (vectors * np.sqrt(values * (values > 1e-12))) @ vectors.T
+
+        def correlated(slots: Any) -> Tensor:
+            h = ops.swap(ops.reshape(flat(slots, times), [-1, times, m * n]))
+            h = ops.reshape(ops.matmul(h, ops.constant(root, h.dtype)), [-1, 1, m, n, 1, times, 1])
+            return ops.broadcast_to(h, [*ops.dims(h)[:-1], size])
+
+        return correlated
+    apart = n if model.channel in models.CDL else 1  # the users who need a drop of their own
+    paths = _paths(model, n // apart, m, precision, speed)
+    frequencies = channel.subcarrier_frequencies(size, grid.subcarrier_spacing, precision=precision)
+
+    def draw(slots: Any) -> Tensor:
+        steps = times if speed else 1
+        gains, delays = paths(slots * apart, steps, 1 / seconds)
+        gains = ops.transpose(gains[:, 0, :, :, 0], [0, 4, 1, 2, 3])
+        h = _responses(gains, delays, frequencies, n // apart, steps * m)
+        h = ops.transpose(
+            ops.reshape(h, [-1, apart, size, steps, m, n // apart]), [0, 4, 1, 5, 3, 2]
+        )
+        h = ops.reshape(h, [-1, 1, m, n, 1, steps, size])
+        h = ops.times(h, ops.rsqrt(ops.mean(ops.abs2(h), [2, 5, 6], keepdims=True)))
+        return ops.broadcast_to(h, [*ops.dims(h)[:-2], times, size])
+
+    return draw
+
+
 def _standard(chosen: models.Model, blocks: Blocks, n: int, m: int, precision: str) -> Fading:
     """The fading of a model of 3GPP TR 38.901.
 
@@ -91,28 +164,10 @@ def _standard(chosen: models.Model, blocks: Blocks, n: int, m: int, precision: s
     A frame's uses are neighbouring subcarriers. Power control gives every stream unit power over
     the whole band, and leaves the fading.
     """
-    name, per_drop = chosen.channel, chosen.frames_per_drop // blocks.frames
-
-    def line(size: int, pattern: str) -> Any:
-        return tr38901.AntennaArray(1, size, "single", "V", pattern, _CARRIER, precision=precision)
-
-    shared = {"bs_array": line(m, "38.901"), "direction": "uplink", "precision": precision}
-    shared |= releases.arguments(chosen.spec_version)
-    if name in models.CDL:
-        model = tr38901.CDL(name[-1].upper(), _DELAY_SPREAD, _CARRIER, line(n, "omni"), **shared)
-    else:
-        shared |= {"enable_pathloss": False, "enable_shadow_fading": False}
-        kind = tr38901.UMi if name == "umi" else tr38901.UMa
-        model = kind(_CARRIER, "low", line(1, "omni"), **shared)
+    paths, per_drop = _paths(chosen, n, m, precision), chosen.frames_per_drop // blocks.frames
 
     def draw(frames: Any, uses: int) -> Tensor:
-        drops = (frames + per_drop - 1) // per_drop
-        if name in models.CELLS:
-            drop = channel.gen_single_sector_topology(drops, n, name, precision=precision)
-            if hasattr(model, "reset_topology"):  # Sionna 2 keeps a drop's size and indoor paths
-                model.reset_topology()
-            model.set_topology(*drop)
-        gains, delays = model(drops, 1, 1.0)
+        gains, delays = paths((frames + per_drop - 1) // per_drop, 1, 1.0)
         power = ops.mean(ops.sum(ops.abs2(gains), 5, keepdims=True), 2, keepdims=True)
         frequencies = channel.subcarrier_frequencies(
             uses, _SPACING * blocks.length, precision=precision

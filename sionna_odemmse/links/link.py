@@ -23,6 +23,12 @@ from .detection import prior_parameter
 Errors = Literal["bit", "symbol"]
 
 
+def one_value(ebno_db: Tensor) -> Tensor:
+    if len(ebno_db.shape) if ops.is_tensor(ebno_db) else np.ndim(ebno_db):
+        raise ValueError(f"`ebno_db` must be one number, but got {ebno_db}.")
+    return ebno_db
+
+
 class MIMOLink(Block):
     """A flat-fading MIMO link as a Sionna block, for `sim_ber` and `PlotBER.simulate`.
 
@@ -180,9 +186,7 @@ class MIMOLink(Block):
 
     @ops.uncompiled
     def call(self, batch_size: Tensor, ebno_db: Tensor) -> tuple[Tensor, Tensor]:
-        if len(ebno_db.shape) if ops.is_tensor(ebno_db) else np.ndim(ebno_db):
-            raise ValueError(f"`ebno_db` must be one number, but got {ebno_db}.")
-        frames = self._chain.send(batch_size, ebno_db)
+        frames = self._chain.send(batch_size, one_value(ebno_db))
         decided = self._chain.receive(self._detector, frames)
         if self._errors == "symbol":
             return frames.symbols, ops.keep(decided.valid, decided.symbols, -1)

@@ -22,6 +22,7 @@ KRONECKER_DEFAULT, RICIAN_DEFAULT_DB = 0.5, 10.0
 # Uncoded vectors that share a drop of a 3GPP model. Beyond this, they cost more than they add.
 VECTORS_PER_DROP = 64
 STORED = "data "  # how the name of a stored set of channels begins
+_NEUTRAL = {"csi_error": 0.0, "normalize": True, "coherence": 1}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,6 +50,7 @@ class Model:
 
         A frame has `uses` vectors. Frames that share a channel count as a drop in any model.
         """
+        given = dict.fromkeys(x.name for x in dataclasses.fields(cls)) | _NEUTRAL | given
         sides = {name: given[name] for name in ("tx_corr", "rx_corr")}
         name = given["channel"] or ("kronecker" if any(sides.values()) else "rayleigh")
         stored = str(name).startswith(STORED)

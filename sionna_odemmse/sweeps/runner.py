@@ -1,38 +1,34 @@
-"""Runs a sweep point by point, saving as it goes."""
+"""The function `sweep`."""
 
-import contextlib
 import dataclasses
-import math
-import time
 import warnings
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
-from tqdm import tqdm
 
-from ..links import coding, models, releases, synonyms
+from ..links import coding, models, releases, slot, synonyms
 from ..utils.checks import Precision
 from .reporting.results import SweepResult, load_sweep
-from .running import cluster
+from .running import counting, varying
 from .setup import modulations
 from .setup.settings import PlotFormat, Running
 from .setup.study import Study
-from .storage import folders, locks
-from .storage.counts import Counts
-from .storage.record import FILE_NAME, Record, load
-
-_SAVE_INTERVAL = 2.0  # seconds
+from .setup.variation import Variation
+from .storage import folders
 
 
 @synonyms.with_hints
 def sweep(
     detectors: Any = ("lmmse", "ode", "tode", "rkcd", "sor", "oamp"),
     *,
+    over: Mapping[str, Any] | None = None,
+    link: Literal["flat", "pusch"] | Callable[..., Any] = "flat",
     num_streams: int | None = None,
     num_rx_ant: int | None = None,
-    modulation: modulations.Name | str = "16qam",
+    modulation: modulations.Name | str | None = None,
     channel: models.Name | np.ndarray | None = None,
     tx_corr: float | None = None,
     rx_corr: float | None = None,
@@ -53,6 +49,10 @@ def sweep(
     frames_per_drop: int | None = None,
     spec_version: releases.Name | None = None,
     coherence: int = 1,
+    mcs: int | Sequence[int] | None = None,
+    num_prbs: int | None = None,
+    speed: float | None = None,
+    csi: slot.Csi | None = None,
     out: str | Path | None = None,
     plot_format: PlotFormat = "png",
     scheduler: Any = None,
@@ -61,9 +61,10 @@ def sweep(
 ) -> SweepResult:
     """Measure the error rates of several detectors on the same samples.
 
-    A frame is one vector, or one codeword on each stream if there is a code. A point ends when
-    every detector has `target_errors` errors, or after `max_frames`. The points after one without
-    any error are skipped.
+    A frame is one vector, or one codeword on each stream if there is a code. On the PUSCH it is a
+    slot, and on a link of your own an item of the batch. A point ends when every detector has
+    `target_errors` errors, or after `max_frames`. The points after one without any error are
+    skipped.
 
     Parameters
     ----------
@@ -73,12 +74,21 @@ def sweep(
         "oamp" and "list", or of the baselines "cg", "neumann", "gs", "amp" and "admm", with the
         layer's arguments. It may also name one of Sionna's "lmmse", "zf", "mf", "ep", "pic",
         "kbest" and "ml", the matched-filter bound "mfb", or a ``.keras`` file.
+    over : mapping or None
+        One setting with its values, such as ``{"num_iter": [1, 2, 4]}``. It is an argument of the
+        link, or else of the detectors or their circuits. Each value gets an ordinary sweep, and the
+        detectors that lack the setting run once.
+    link : "flat" | "pusch" | callable
+        The link: that of `MIMOLink`, that of `PUSCHLink`, or a function from a detector to a model
+        as Sionna's `sim_ber` takes it. Such a function gets text as a detector that gives LLRs, for
+        `num_streams` and `modulation`.
     num_streams, num_rx_ant : int or None
         The numbers n of streams and m of receive antennas. None means 8 and 16, or those of your
         own channels.
-    modulation : str
+    modulation : str or None
         One of "bpsk", "4pam", "8pam", "qpsk", "16qam", "64qam", "256qam" and "1024qam". Without a
-        code, a text such as "64qam,64qam,qpsk,qpsk" gives each stream its own QAM.
+        code, a text such as "64qam,64qam,qpsk,qpsk" gives each stream its own QAM. None means
+        16-QAM, or what `mcs` says.
     channel : str, array [samples, m, n] or None
         The model: "rayleigh", "kronecker", "rician", "los", or 3GPP's "umi", "uma" and "cdl-a" to
         "cdl-e". An array holds channels of your own, as `load_channels` gives them. None means
@@ -96,9 +106,10 @@ def sweep(
         curve has crossed a BER of 0.001, or with a code a BLER of 0.01, or has stopped falling.
     target_errors : int
         The wrong vectors, or codewords if there is a code, at which a point ends. Those of one drop
-        count about as one.
+        or shared channel count about as one.
     max_frames : int or None
-        The most frames of a point. None means 100000, or 1000 with a code.
+        The most frames of a point. None means 100000, or 1000 with a code, or 10000 on a link of
+        your own.
     batch_size : int or None
         The frames of a batch, on which the samples depend. None chooses a size that suits the link.
     seed : int
@@ -129,6 +140,14 @@ def sweep(
     coherence : int
         The consecutive vectors that share a channel. With a code, a channel ends with its frame,
         or else lasts for the whole frames that fit.
+    mcs : int, list of int or None
+        On the PUSCH, the index in the first MCS table, for all users or for each. None means 14.
+    num_prbs : int or None
+        On the PUSCH, the resource blocks. None means 16.
+    speed : float or None
+        On the PUSCH, the speed of the users in m/s. None means 0.
+    csi : "ls" | "perfect" | None
+        On the PUSCH, whether the channel is estimated by least squares or known. None means "ls".
     out : path or None
         The folder to save in. A sweep that it already holds is resumed, or extended by more
         points, frames or detectors. None saves nothing.
@@ -164,71 +183,20 @@ def sweep(
     return result
 
 
-def prepared(detectors: Any, **options: Any) -> tuple[Study, Running]:
+def prepared(detectors: Any, over: Any = None, **options: Any) -> tuple[Study | Variation, Running]:
     own = {x.name: options.pop(x.name) for x in dataclasses.fields(Running) if x.name in options}
-    return Study.of(detectors, **options), Running(**own)
+    study = Study.of(detectors, **options) if over is None else Variation(over, detectors, options)
+    return study, Running(**own)
 
 
-def run(study: Study, running: Running) -> tuple[SweepResult, list[str]]:
+def run(study: Study | Variation, running: Running) -> tuple[SweepResult, list[str]]:
     """Run or resume a sweep, and return its result and the failures to export it."""
     folder = None if running.out is None else Path(running.out).expanduser()
-    # Before the slow start, so that a wrong folder fails at once.
-    found = folders.saved(study, folder, running.plot_format)
-    if found is None and (fault := study.settings.code_fault):
-        raise ValueError(fault)
-    with contextlib.ExitStack() as stack:
-        if found is None or found.next_point() is not None or study.may_have_changed:
-            if found is not None:
-                began_with = found.versions[0].get("sionna_odemmse", "0.1.0")
-                study = study.continuing(found.settings, began_with, found.reference)
-            executor = stack.enter_context(cluster.executor(running))
-            probe_at = found.probe.ebno_db if found and found.probe else study.points[0]
-            machine, probe = executor.prepare(study, probe_at)
-            stack.enter_context(locks.locked(folder))
-            found = folders.saved(study, folder, running.plot_format) or Record(
-                dataclasses.replace(study.settings, ebno_db=study.points),
-                [machine.versions],
-                probe,
-                without_path=study.without_path,
-                target_rate=study.target_rate,
-            )
-            try:
-                folders.check_resumable(found, machine, probe, folder)
-            except ValueError as error:
-                if (
-                    folder is None
-                    or study.may_have_changed
-                    or (found := _with_fixed_range(study, running, folder)) is None
-                ):
-                    raise
-                warnings.warn(f"No points are added. {error}", RuntimeWarning, stacklevel=4)
-            else:
-                file = None if found.left_out else folder and folder / FILE_NAME
-                _simulate(found, executor, file, running.progress)
-        else:
-            stack.enter_context(locks.locked(folder))
-            _save_new_targets(study, running, folder)
-        return SweepResult(found), [] if folder is None else _export(folder, running.plot_format)
-
-
-def _with_fixed_range(study: Study, running: Running, folder: Path) -> Record | None:
-    """The folder's sweep, if it had a fixed range and lacks nothing but added points.
-
-    Up to version 0.4 every range was fixed, and such a sweep's command must still show it.
-    """
-    fixed = study._replace(points=study.settings.ebno_db, target_rate=None)
-    found = folders.saved(fixed, folder, running.plot_format)
-    return found if found and not load(folder).target_rate and found.next_point() is None else None
-
-
-def _save_new_targets(study: Study, running: Running, folder: Path | None) -> None:
-    """Save a finished sweep's changed targets, which need no new frame.
-
-    A record that has not changed is left as it is.
-    """
-    found = folders.saved(study, folder, running.plot_format)
-    if folder and found and not found.left_out and found.as_bytes() != load(folder).as_bytes():
-        locks.OwnFile(folder / FILE_NAME).write(found.as_bytes())
+    if isinstance(study, Study):
+        result = SweepResult({"": counting.count(study, running, folder)})
+    else:
+        result = SweepResult(*varying.count(study, running, folder))
+    return result, [] if folder is None else _export(folder, running.plot_format)
 
 
 def _export(folder: Path, plot_format: str) -> list[str]:
@@ -249,48 +217,3 @@ def _export(folder: Path, plot_format: str) -> list[str]:
                 "and run the same sweep again."
             )
     return problems
-
-
-def _simulate(
-    found: Record, executor: cluster.Local | cluster.Cluster, file: Path | None, show: bool
-) -> None:
-    saved_at = -math.inf
-    own = None if file is None else locks.OwnFile(file)
-
-    def save(after: float) -> None:
-        nonlocal saved_at
-        if own is not None and time.monotonic() - saved_at >= after:
-            own.write(found.as_bytes())
-            saved_at = time.monotonic()
-
-    save(after=0)
-    while (ebno_db := found.next_point()) is not None:
-        found.add(ebno_db)
-        settings = found.settings
-        label = (
-            f"[{settings.ebno_db.index(ebno_db) + 1}/{len(settings.ebno_db)}] Eb/N0 {ebno_db:5g} dB"
-        )
-        layout = "{desc} {percentage:3.0f}%|{bar:20}| {elapsed}{postfix}"
-        stream = executor.batches(ebno_db, found.spans(ebno_db))
-        bar = tqdm(desc=label, total=1.0, bar_format=layout, mininterval=1, disable=not show)
-        with contextlib.closing(stream), bar:
-            try:
-                for counts, failures in stream:
-                    found.failures = failures | found.failures
-                    # One assignment, so that Ctrl-C cannot leave half a batch counted.
-                    found.points[ebno_db] = tuple(map(Counts.plus, found.at(ebno_db), counts))
-                    _show(bar, found, ebno_db)
-                    if found.finished(found.at(ebno_db)):
-                        break
-                    with contextlib.suppress(PermissionError):  # the file may be open elsewhere
-                        save(after=_SAVE_INTERVAL)
-            finally:
-                save(after=0)
-
-
-def _show(bar: tqdm, found: Record, ebno_db: float) -> None:
-    point, settings = found.at(ebno_db), found.settings
-    frames, fewest = min(x.all_frames for x in point), min(map(found.errors, point))
-    bar.set_postfix_str(f"{frames} frames, at least {fewest} errors", refresh=False)
-    bar.n = min(max(frames / settings.max_frames, fewest / settings.target_errors), 1.0)
-    bar.update(0)

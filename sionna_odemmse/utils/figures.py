@@ -4,6 +4,7 @@ import io
 from pathlib import Path
 from typing import Any
 
+import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -12,6 +13,12 @@ from .files import write_atomically
 # Okabe and Ito's colours, which readers with a colour deficiency can tell apart.
 COLOURS = ("#000000", "#0072B2", "#E69F00", "#009E73", "#CC79A7", "#D55E00", "#56B4E9")
 _MARKERS = "osD^Ph*"
+# Paul Tol's follow, so that few of a paper's curves share a colour.
+_PAPER_COLOURS = (*COLOURS, "#332288", "#882255", "#777777", "#117733", "#999933", "#AA4499")
+_DASHES = ((), (3.5, 1.5), (1, 1.2), (5, 1.5, 1, 1.5), (8, 2), (1, 3), (4, 1.2, 1, 1.2, 1, 1.2))
+_PAPER_MARKERS = "os^DXp<*>P"  # without the triangle of an upper limit
+GREY_STYLES = 60  # the styles that differ in their marker, its filling or their dashes
+COLUMN_INCHES, COLUMN_POINTS = 3.5, 8
 
 
 def panels(rows: int, columns: int, title: str) -> tuple[Figure, list[Axes]]:
@@ -39,7 +46,34 @@ def nested_style(index: int, count: int) -> dict[str, Any]:
     }
 
 
+def column(lines_above: int) -> Axes:
+    """The axes of a figure that fills one column of a two-column page, with room for a legend."""
+    size = COLUMN_INCHES, 0.68 * COLUMN_INCHES + 1.2 * lines_above * COLUMN_POINTS / 72
+    ax = Figure(figsize=size, dpi=200, layout="constrained").subplots()
+    ax.grid(alpha=0.3, linewidth=0.5)
+    ax.tick_params(which="both", labelsize=COLUMN_POINTS)
+    for text in (ax.xaxis.label, ax.yaxis.label, ax.xaxis.offsetText, ax.yaxis.offsetText):
+        text.set_fontsize(COLUMN_POINTS)
+    return ax
+
+
+def paper_style(index: int, dashes: int | None = None) -> dict[str, Any]:
+    """The line style with this number, or with the `dashes` of that number."""
+    colour = _PAPER_COLOURS[index % len(_PAPER_COLOURS)]
+    rounds, dashes = divmod(index % 3 if dashes is None else dashes, len(_DASHES))
+    return {
+        "color": colour,
+        "marker": _PAPER_MARKERS[index % 10],
+        "markersize": 4.5,
+        "markerfacecolor": colour if (index + index // 10) % 2 else "none",
+        "markeredgewidth": 0.8,
+        "linewidth": 1.0 + rounds,
+        "linestyle": (0, _DASHES[dashes]) if dashes else "-",
+    }
+
+
 def save(figure: Figure, path: Path) -> None:
     content = io.BytesIO()
-    figure.savefig(content, format=path.suffix[1:] or "png")
+    with matplotlib.rc_context({"pdf.fonttype": 42, "ps.fonttype": 42}):  # Journals refuse Type 3.
+        figure.savefig(content, format=path.suffix[1:] or "png")
     write_atomically(path, content.getvalue())

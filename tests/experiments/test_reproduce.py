@@ -8,13 +8,13 @@ from sionna.phy import config
 from sionna.phy.mapping import BinarySource
 
 from sionna_odemmse import ODEMMSEDetector, cli
-from sionna_odemmse.experiments.coded_link import CodedLink
+from sionna_odemmse.experiments.losses import Losses
 from sionna_odemmse.experiments.sampling import Run
 
 
 @pytest.mark.slow
 def test_the_hardware_experiment_leaves_the_users_generator_alone():
-    link = CodedLink(Run("hardware", False, 0, False), 2, 4, 2, 1 / 2, 4)
+    link = Losses(Run("hardware", False, 0, False), 2, 4, 2, 1 / 2, 4)
     bler = link._curve(ODEMMSEDetector(num_bits_per_symbol=2, t=1.0, analog_noise=0.01))
     config.seed = 5
     expected = np.asarray(BinarySource()([64]))

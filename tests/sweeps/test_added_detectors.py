@@ -79,8 +79,9 @@ def test_a_gap_takes_unpaired_frames_as_independent(labels, tmp_path):
         first["ebno_db"] - first["ebno_db_low"],
     )
     assert second["gap_db_high"] - second["gap_db"] == pytest.approx(np.hypot(above, below))
+    paired = sweep(labels, **LINK).summary(target=0.08)[1]
     assert (
-        sweep(labels, **LINK).summary(target=0.08)[1]["gap_db_high"] < 0.3 * second["gap_db_high"]
+        paired["gap_db"] == second["gap_db"] < paired["gap_db_high"] + 1e-9 < second["gap_db_high"]
     )
 
 

@@ -43,7 +43,7 @@ def grown(*curves, target=1e-3, **options):
         assert len(record.points) < 50
         record.add(ebno_db)
         record.points[ebno_db] = tuple(counts(curve(ebno_db)) for curve in curves)
-    return SweepResult(record)
+    return SweepResult({"": record})
 
 
 def falling(at, decibels_a_decade):

@@ -13,9 +13,8 @@ import pytest
 
 from sionna_odemmse import __version__, cli, load_sweep, sweep
 from sionna_odemmse.backend import ops
-from sionna_odemmse.sweeps import runner
-from sionna_odemmse.sweeps.reporting import report
-from sionna_odemmse.sweeps.running import batches
+from sionna_odemmse.sweeps.reporting import plots
+from sionna_odemmse.sweeps.running import batches, counting
 from sionna_odemmse.sweeps.storage import locks
 
 from ..line import TORCH
@@ -86,7 +85,7 @@ def fill_the_disk(monkeypatch, after):
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
     monkeypatch.setattr(os, "fsync", fsync)
-    monkeypatch.setattr(runner, "_SAVE_INTERVAL", 0)
+    monkeypatch.setattr(counting, "_SAVE_INTERVAL", 0)
 
 
 @pytest.fixture
@@ -244,7 +243,7 @@ def test_a_link_stays_a_link(interrupted):
 
 def test_a_plot_that_fails_hides_no_table(tmp_path, capsys, monkeypatch):
     monkeypatch.undo()  # of `without_plots`
-    monkeypatch.setattr(report, "figure", lambda *_: 1 / 0)
+    monkeypatch.setattr(plots, "overview", lambda *_: 1 / 0)
     assert cli.main([*COMMAND.split(), str(tmp_path)]) == 1
     shown = capsys.readouterr()
     assert "SER" in shown.out

@@ -1,32 +1,43 @@
-"""A sweep's rows as a figure, and as a table in ASCII, which any encoding can print."""
+"""A sweep's rows as a table in ASCII, which any encoding can print, and the notes on them."""
 
-from typing import TYPE_CHECKING, Any
-
-import numpy as np
+import re
+from collections.abc import Callable, Iterable
 
 from ...links.models import STORED
 from ...utils.files import one_line
+from ..setup.kinds import FLAT
 from ..setup.settings import Settings
 from ..storage.record import Record
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-
-Row = dict[str, Any]
+from .rows import Row
 
 
-def _rates(settings: Settings) -> tuple[str, ...]:
-    return ("ber", "ser") if settings.coderate is None else ("ber", "bler", "ser")
+def column_title(column: str) -> str:
+    name, _, user = column.partition("_user")
+    text = name.upper() if name in ("ber", "ser", "bler") else name.capitalize()
+    return text + f" of user {user}" * bool(user) + " [Mbit/s]" * (name == "throughput")
 
 
-def _title(settings: Settings, rate: str) -> str:
-    return "SER before decoding" if rate == "ser" and settings.coderate else rate.upper()
+def main_columns(records: Iterable[Record]) -> dict[str, str]:
+    """The columns that a table and an overview show, with their titles."""
+    all_settings = [x.settings for x in records]
+    first, coded = all_settings[0], any(x.coded for x in all_settings)
+    if first.link != FLAT:
+        return {x: column_title(x) for x in ("ber", "bler", *["throughput"] * coded)}
+    rates = {"ber": "BER", "bler": "BLER", "ser": "SER before decoding"}
+    return rates if coded else {"ber": "BER", "ser": "SER"}
 
 
-def _cell(row: Row, rate: str) -> str:
+def title(records: Iterable[Record]) -> str:
+    """What the descriptions of these sweeps have in common."""
+    first, *others = (re.split(r", (?![^(]*\))", x.settings.describe()) for x in records)
+    return ", ".join(part for part in first if all(part in x for x in others))
+
+
+def _cell(row: Row | None, rate: str) -> str:
+    if row is None or rate not in row:
+        return "-"
     if row[rate] is not None:
-        text = f"{row[rate]:.2e}"
+        text = f"{row[rate]:.3f}" if rate == "throughput" else f"{row[rate]:.2e}"
     else:
         text = "-" if row[f"{rate}_high"] is None else f"<{row[f'{rate}_high']:.1e}"
     return text + "!" * bool(row["nan_frames"])
@@ -37,7 +48,7 @@ def _aligned(cells: list[list[str]]) -> list[str]:
     return ["  ".join(map(str.rjust, line, widths)) for line in cells]
 
 
-def _summary(lines: list[Row]) -> list[str]:
+def _summary(lines: list[Row], over: list[str], level: list[str]) -> list[str]:
     def decibels(line: Row, key: str, sign: str) -> str:
         if line[key] is None:
             return "-"
@@ -46,37 +57,62 @@ def _summary(lines: list[Row]) -> list[str]:
         return f"{round(value, 2) + 0:{sign}.2f} +/- {margin}"
 
     shares = ["unconverged"] + ["unstable"] * any(line["unstable"] for line in lines)
-    cells = [["detector", "Eb/N0 [dB]", "to the first [dB]", "multiplications", "simulator us"]]
+    cells = [
+        ["detector", *over, "Eb/N0 [dB]", "to the first [dB]", "multiplications", "simulator us"]
+    ]
     cells[0] += shares
     for line in lines:
         time = "-" if line["seconds"] is None else f"{1e6 * line['seconds']:.2f}"
         cost = "-" if line["multiplications"] is None else f"{line['multiplications']:.0f}"
         required, gap = decibels(line, "ebno_db", ""), decibels(line, "gap_db", "+")
-        cells.append([one_line(line["detector"]), required, gap, cost, time])
+        value = ["" if line["detector"] in level else one_line(str(line[x])) for x in over]
+        cells.append([one_line(line["detector"]), *value, required, gap, cost, time])
         cells[-1] += ["-" if line[x] is None else f"{100 * line[x]:.3g} %" for x in shares]
     return _aligned(cells)
 
 
 def _caveat(settings: Settings) -> str:
     """The sentence on what the intervals leave out for stored channels, or nothing."""
-    if not settings.channel.startswith(STORED):
+    if not str(settings.channel).startswith(STORED):
         return ""
     count = settings.channel.removeprefix(STORED).split("x")[0]
     return f"The intervals hold for this set of {count} stored channels alone."
 
 
-def table(record: Record, rows: list[Row], summary: list[Row], target: float, of: str) -> str:
-    settings = record.settings
-    lines = [settings.describe()]
-    for rate in _rates(settings):
-        cells = [["Eb/N0 [dB]", "frames", *map(one_line, settings.labels)]]
-        for ebno_db in settings.ebno_db:
-            here = [row for row in rows if row["ebno_db"] == ebno_db]
-            frames = max(row["frames"] + row["nan_frames"] for row in here)
-            cells.append([f"{ebno_db:g}", str(frames), *(_cell(row, rate) for row in here)])
-        lines += ["", _title(settings, rate), *_aligned(cells)]
-    lines += ["", f"At a {of.upper()} of {target:g}, with 95 % intervals", *_summary(summary)]
-    shown = [_cell(row, rate) for row in rows for rate in _rates(settings)]
+def _rates(rows: list[Row], rate: str, over: list[str], level: list[str]) -> list[str]:
+    """One rate's table. A `level` detector stands beside each value of the setting `over`."""
+    labels = list(dict.fromkeys(row["detector"] for row in rows))
+    points: dict[tuple, dict[str, Row]] = {}
+    for row in (x for x in rows if x["detector"] not in level):
+        points.setdefault((*(row[x] for x in over), row["ebno_db"]), {})[row["detector"]] = row
+    cells = [[*over, "Eb/N0 [dB]", "frames", *map(one_line, labels)]]
+    for (*value, ebno_db), here in points.items():
+        frames = max(row["frames"] + row["nan_frames"] for row in here.values())
+        here |= {
+            x["detector"]: x for x in rows if x["detector"] in level and x["ebno_db"] == ebno_db
+        }
+        cells.append([*(one_line(str(x)) for x in value), f"{ebno_db:g}", str(frames)])
+        cells[-1] += [_cell(here.get(label), rate) for label in labels]
+    return _aligned(cells)
+
+
+def table(
+    records: dict[str, Record],
+    rows: list[Row],
+    summary: list[Row],
+    goal: tuple[float, str],
+    over: list[str],
+    level: list[str],
+) -> str:
+    """The text of `records`, which are named as in `remarks`. `over` holds any varied setting."""
+    lines, columns = [title(records.values())], main_columns(records.values())
+    if any(len(set(x.settings.mcs or ())) > 1 for x in records.values()):
+        columns |= {x: column_title(x) for x in rows[0] if re.fullmatch(r"bler_user\d+", x)}
+    for rate, text in columns.items():
+        lines += ["", text, *_rates(rows, rate, over, level)]
+    lines += ["", f"At a {goal[1].upper()} of {goal[0]:g}, with 95 % intervals"]
+    lines += _summary(summary, over, level)
+    shown = [_cell(row, rate) for row in rows for rate in columns]
     notes = ["Both costs are for a vector. The simulator's time is no measure of complexity."]
     if any(cell.startswith("<") for cell in shown):
         notes.append("<  no error seen: the upper end of the 95 % interval")
@@ -89,15 +125,36 @@ def table(record: Record, rows: list[Row], summary: list[Row], target: float, of
     keys = ("ebno_db", "gap_db")
     if any(x[key] is not None and x[f"{key}_low"] is None for x in summary for key in keys):
         notes.append("?  too few errors for an interval: raise target_errors or max_frames")
-    notes += [f"!  {note}" for note in _nan_notes(record)]
-    notes += [note.replace("`", "") for note in _setting_notes(record)]
-    notes += [_caveat(settings)] * bool(_caveat(settings))
+    notes += [f"!  {note}" for note in _named(records, _nan_notes)]
+    notes += [note.replace("`", "") for note in _named(records, _setting_notes)]
+    notes += [x for x in {_caveat(each.settings) for each in records.values()} if x]
     return "\n".join([*lines, "", *notes])
 
 
-def remarks(record: Record) -> list[str]:
-    """The warnings that a reader of the rates must know, as sentences."""
-    return _setting_notes(record) + _nan_notes(record)
+def remarks(records: dict[str, Record]) -> list[str]:
+    """The warnings that a reader of the rates must know, from sweeps named like "num_iter=2"."""
+    return _named(records, _setting_notes) + _named(records, _nan_notes)
+
+
+def _named(records: dict[str, Record], notes: Callable[[Record], list[str]]) -> list[str]:
+    """Each note once, with the names of its sweeps, unless all have it."""
+    where: dict[str, list[str]] = {}
+    for name, note in ((name, note) for name, x in records.items() for note in notes(x)):
+        where.setdefault(note, []).append(name)
+    return [
+        f"With {' and '.join(names)}: {note}" if all(names) and len(names) < len(records) else note
+        for note, names in where.items()
+    ]
+
+
+def footnote(record: Record, has_limits: bool) -> str:
+    """What an overview's legend must say."""
+    settings, note = record.settings, "Bars: 95 % intervals."
+    note += " Filled triangles: upper limits, where no error was seen." * has_limits
+    skipped = " Users whose channel is zero are left out." * settings.skip_zeros
+    if record.without_path and record.without_path.missing:
+        skipped = f" Users whose channel is {'zero or ' * settings.skip_zeros}missing are left out."
+    return f"{note}\n{_caveat(settings)}{skipped}".strip()
 
 
 def _setting_notes(record: Record) -> list[str]:
@@ -155,45 +212,3 @@ def _nan_notes(record: Record) -> list[str]:
                 f"{one_line(label)} {what} in {total} frames, which count as wholly wrong.{cause}"
             )
     return found
-
-
-def figure(record: Record, rows: list[Row]) -> "Figure":
-    from ...utils.figures import panels
-
-    settings = record.settings
-    rates = _rates(settings)
-    result, axes = panels(1, len(rates), settings.describe())
-    for ax, rate in zip(axes, rates, strict=True):
-        for index, name in enumerate(settings.labels):
-            own = [row for row in rows if row["detector"] == name]
-            _curve(ax, own, rate, index, len(settings.detectors))
-        ax.set(xlabel="$E_b/N_0$ [dB]", ylabel=_title(settings, rate), yscale="log")
-    handles = axes[0].lines[::2]  # each curve is followed by its upper limits
-    labels = [str(line.get_label()) for line in handles]
-    note = "Bars: 95 % intervals."
-    if any(row[rate] is None and row["frames"] for row in rows for rate in rates):
-        note += " Filled triangles: upper limits, where no error was seen."
-    columns = max(1, min(len(labels), 90 // (max(map(len, labels)) + 8)))
-    skipped = " Users whose channel is zero are left out." * settings.skip_zeros
-    if record.without_path and record.without_path.missing:
-        skipped = f" Users whose channel is {'zero or ' * settings.skip_zeros}missing are left out."
-    note = f"{note}\n{_caveat(settings)}{skipped}".strip()
-    legend = result.legend(handles, labels, loc="outside lower center", ncols=columns, title=note)
-    for text in legend.get_texts():
-        text.set_parse_math(False)
-    return result
-
-
-def _curve(ax: "Axes", rows: list[Row], rate: str, index: int, count: int) -> None:
-    from ...utils.figures import nested_style
-
-    x, value, low, high = (
-        np.array([row[key] for row in rows], float)
-        for key in ("ebno_db", rate, f"{rate}_low", f"{rate}_high")
-    )
-    style, lost = nested_style(index, count), sum(row["nan_frames"] for row in rows)
-    label = one_line(rows[0]["detector"]) + f" ({lost} NaN frames)" * bool(lost)
-    ax.plot(x, value, label=label, **style)
-    ax.vlines(x, low, high, color=style["color"], linewidth=0.8)
-    limits = np.where(np.isnan(value), high, np.nan)
-    ax.plot(x, limits, "v", color=style["color"], markersize=style["markersize"], alpha=0.6)

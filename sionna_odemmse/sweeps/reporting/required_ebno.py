@@ -124,21 +124,23 @@ class Curve:
         errors = sum(self._sum("errors", k) for k in points)
         return own == theirs == sum(self._sum("shared", k) for k in points) <= errors**2 / _SAME
 
-    def gap_to(self, first: "Curve", target: float) -> Estimate | None:
+    def gap_to(self, first: "Curve", target: float, paired: bool = True) -> Estimate | None:
         """The distance in dB to the first detector's curve at the target, with its interval.
 
-        The two intervals are combined with the correlation that the shared samples give.
+        The two intervals are combined with the correlation that the shared samples give, if this
+        curve's errors were `paired` with those.
         """
         own, theirs = self._crossing(target), first._crossing(target)
         if own is None or theirs is None:
             return None
-        if self is first or self._is_same(first):
+        if self is first or (paired and self._is_same(first)):
             return Estimate(0.0, 0.0, 0.0)
         (x, x_low, x_high), (y, y_low, y_high) = own.estimate, theirs.estimate
         if x_low is None or x_high is None or y_low is None or y_high is None:
             return Estimate(x - y, None, None)
         variances = self._variance(own) * first._variance(theirs)
-        correlation = min(self._covariance(own, first, theirs) / math.sqrt(variances), 1)
+        covariance = self._covariance(own, first, theirs) if paired else 0.0
+        correlation = min(covariance / math.sqrt(variances), 1)
 
         def margin(a: float, b: float) -> float:
             return math.sqrt(max(a**2 + b**2 - 2 * correlation * a * b, 0))

@@ -1,26 +1,21 @@
 """The result of a sweep, and the function that opens a saved one."""
 
 import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ...utils import checks
-from ...utils.files import csv_bytes, write_atomically
+from ...utils.files import csv_bytes, one_line, write_atomically
 from ..setup.settings import USUAL_TARGETS
-from ..storage import record
-from ..storage.counts import UNITS, Counts, RateName, rate_of
-from . import report, required_ebno
+from ..storage import series
+from ..storage.counts import UNITS, RateName
+from ..storage.record import Record
+from . import report, rows
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-
-def _share(count: float, total: int) -> float | None:
-    return count / total if total else None
-
-
-def _with_interval(name: str, found: required_ebno.Estimate | None) -> dict[str, float | None]:
-    return dict(zip((name, f"{name}_low", f"{name}_high"), found or [None] * 3, strict=True))
 
 
 class SweepResult:
@@ -30,8 +25,10 @@ class SweepResult:
 
     Parameters
     ----------
-    progress : Record
-        The sweep's internal record of settings and counts.
+    records : dict
+        The internal record of settings and counts, for each value of a varied setting.
+    index : Index or None
+        The internal description of that setting.
 
     Examples
     --------
@@ -52,33 +49,59 @@ class SweepResult:
     2 streams, 4 antennas, QPSK, i.i.d. Rayleigh, uncoded
     >>> result.to_csv("rates.csv")
     >>> figure = result.plot("rates.png")
+    >>> figure = result.plot("ber.pdf", y="ber")
     """
 
-    def __init__(self, progress: record.Record) -> None:
-        self._record, self._settings = progress, progress.settings
+    def __init__(self, records: dict[str, Record], index: series.Index | None = None) -> None:
+        self._records, self._index, self._first = records, index, next(iter(records.values()))
+        self._over = [index.name] if index else []
+        self._level = records[series.LEVEL].settings.labels if series.LEVEL in records else []
+        self._labels = list(index.detectors) if index else self._first.settings.labels
+        # Each record's column of the varied setting, and the records by their names in a note.
+        values = index.folders() if index else {}
+        self._cells = {k: {x: series.as_cell(values[k]) for x in self._over} for k in records}
+        names = (
+            "" if k == series.LEVEL else "".join(one_line(f"{x}={y}") for x, y in cell.items())
+            for k, cell in self._cells.items()
+        )
+        self._named = dict(zip(names, records.values(), strict=True))
+
+    def _curves(self) -> list[tuple[str, str]]:
+        """Each detector's label, with the key of each record that has it."""
+        pairs = self._records.items()
+        return [(x, k) for x in self._labels for k, own in pairs if x in own.settings.labels]
 
     @property
     def settings(self) -> dict[str, Any]:
         """The arguments of `sweep` that give these counts, defaults filled in.
 
-        Detectors and channels of your own appear as descriptions, each with a hash.
+        Detectors and channels of your own appear as descriptions, each with a hash. With `over`,
+        an argument that differs between the values is None.
         """
-        return self._settings.as_dict()
+        first, *others = (x.settings.as_dict() for x in self._records.values())
+        found = {k: x if all(x == other[k] for other in others) else None for k, x in first.items()}
+        if index := self._index:
+            found |= {"detectors": dict(index.detectors), "over": {index.name: list(index.values)}}
+        return found
 
     @property
     def versions(self) -> dict[str, str]:
         """The versions of the packages that began the sweep, by the packages' names."""
-        return dict(self._record.versions[0])
+        return dict(self._first.versions[0])
 
     @property
     def all_versions(self) -> list[dict[str, str]]:
         """The `versions` of every installation that has added counts, beginning with the first."""
-        return [dict(each) for each in self._record.versions]
+        found = [each for x in self._records.values() for each in x.versions]
+        return [dict(each) for k, each in enumerate(found) if each not in found[:k]]
 
     @property
     def complete(self) -> bool:
         """Whether the sweep has finished. It is False for an interrupted one."""
-        return self._record.next_point() is None
+        records = self._records.values()
+        has_all = not self._index or len(records) == len(self._index.folders())
+        has_all &= {x for x, _ in self._curves()} == set(self._labels)
+        return has_all and all(x.next_point() is None for x in records)
 
     @property
     def notes(self) -> list[str]:
@@ -88,7 +111,7 @@ class SweepResult:
         low a precision, a code that cannot be decoded, untrained weights, and a target that a sweep
         without `ebno_db` could not reach. `sweep` also warns of them.
         """
-        return report.remarks(self._record)
+        return report.remarks(self._named)
 
     def rows(self) -> list[dict[str, Any]]:
         """The counts and rates of each detector at each Eb/N0, as in the CSV file.
@@ -101,52 +124,27 @@ class SweepResult:
             `block_errors`, the rates `ber`, `ser` and `bler`, and the shares `unconverged` and
             `unstable`. A rate's 95 % interval has keys such as `ber_low` and `ber_high`.
             `multiplications` is the mean of the detector's `cost` for a vector, with the soft
-            output if there is a code, or None if it is not known.
+            output if there is a code, or None if it is not known. With `over`, there is a row for
+            each value, in a column of the setting's name, which is None for a detector without it.
+            On the PUSCH, a row has the `throughput` in Mbit/s, and for each user from 0 on columns
+            such as `bler_user0` and `throughput_user0`, all with intervals.
 
         Notes
         -----
         A rate that was not measured is None, never 0, and a point without errors has only an upper
         limit. Without a code, a block is one vector. With one, the SER is that before decoding.
+        Only the flat link counts symbols.
         """
         return [
-            {"detector": label, "ebno_db": ebno_db, **self._row(self._record.at(ebno_db), column)}
-            for column, label in enumerate(self._settings.labels)
-            for ebno_db in self._settings.ebno_db
+            {"detector": label, **self._cells[k], **rows.at_point(self._records[k], label, ebno_db)}
+            for label, k in self._curves()
+            for ebno_db in self._records[k].settings.ebno_db
         ]
 
-    def _row(self, point: record.Point, column: int) -> dict[str, Any]:
-        counts = point[column]
-        if not counts.all_frames:
-            status = "not simulated"
-        elif not self._record.finished(point):
-            status = "interrupted"
-        elif not counts.frames:
-            status = "only NaN"
-        elif self._record.errors(counts) >= self._settings.target_errors:
-            status = "target reached"
-        else:
-            status = "below target" if counts.block_errors else "no errors"
-        row: dict[str, Any] = {"status": status, "frames": counts.frames}
-        row["nan_frames"] = counts.nan_frames
-        drops = self._settings.drops(counts.all_frames)
-        for unit, name in UNITS.items():
-            size = self._settings.units_per_frame[unit]
-            errors = getattr(counts, f"{unit}_errors")
-            value, low, high = rate_of(counts, unit, size, drops)
-            row |= {f"{unit}s": size * counts.all_frames, f"{unit}_errors": errors}
-            row |= {name: value, f"{name}_low": low, f"{name}_high": high}
-        return row | self._means(counts)
-
-    @staticmethod
-    def _means(counts: Counts) -> dict[str, float | None]:
-        shares = {
-            x: _share(getattr(counts, x), counts.reported) for x in ("unconverged", "unstable")
-        }
-        return shares | {"multiplications": _share(counts.multiplications, counts.costed)}
-
     def _goal(self, target: float | None, rate: RateName | None) -> tuple[float, RateName]:
-        rate = rate or self._settings.usual_rate
-        checks.choice("rate", rate, UNITS.values())
+        rate = rate or self._first.settings.usual_rate
+        counted = [name for unit, name in UNITS.items() if self._first.units_per_frame[unit]]
+        checks.choice("rate", rate, counted)
         target = USUAL_TARGETS[rate] if target is None else target
         return checks.between("target", target, 0, 1), rate
 
@@ -165,33 +163,20 @@ class SweepResult:
         Returns
         -------
         list of dict
-            One row for each `detector`. `ebno_db` is its Eb/N0 at the target, and `gap_db` its
-            distance to the first detector. Their 95 % intervals have keys such as `gap_db_low` and
-            `gap_db_high`. `multiplications` is the mean for a vector, over all frames. `seconds`
-            is this simulator's time for a vector, which is no measure of complexity. `unconverged`
-            and `unstable` are shares of the vectors. What is not known is None, and so is an
-            interval that has too few errors.
+            One row for each `detector`, and with `over` for each value. `ebno_db` is its Eb/N0 at
+            the target, and `gap_db` its distance to the first detector, at the same value. Their
+            95 % intervals have keys such as `gap_db_low` and `gap_db_high`. `multiplications` is
+            the mean for a vector, over all frames. `seconds` is this simulator's time for a vector,
+            which is no measure of complexity. `unconverged` and `unstable` are shares of the
+            vectors. What is not known is None, and so is an interval that has too few errors.
         """
-        (target, rate), settings = self._goal(target, rate), self._settings
-        unit = next(unit for unit, name in UNITS.items() if name == rate)
-        curves = list(zip(*map(self._record.at, settings.ebno_db), strict=True))
-        if settings.labels[0] != self._record.reference:
-            unpaired = dict.fromkeys(("paired", f"{unit}_shared"), 0)
-            curves = [tuple(x._replace(**unpaired) for x in curve) for curve in curves]
-        size = settings.units_per_frame[unit]
-        own = [required_ebno.Curve(settings.ebno_db, x, unit, size, settings.drops) for x in curves]
-        lines = []
-        for label, curve, found in zip(settings.labels, curves, own, strict=True):
-            line = {
-                "detector": label,
-                **_with_interval("ebno_db", found.required(target)),
-                **_with_interval("gap_db", found.gap_to(own[0], target)),
-            }
-            total = Counts(*map(sum, zip(*curve, strict=True)))
-            line["seconds"] = _share(
-                1e-9 * total.nanoseconds, total.timed * settings.vectors_per_frame
-            )
-            lines.append(line | self._means(total))
+        (target, rate), curves, lines = self._goal(target, rate), self._curves(), []
+        unit, first = next(x for x, name in UNITS.items() if name == rate), self._labels[0]
+        for label, key in curves:
+            home = series.LEVEL if first in self._level else key
+            base = (self._records[home], first) if (first, home) in curves else None
+            found = rows.at_target((self._records[key], label), base, unit, target)
+            lines.append({"detector": label, **self._cells[key], **found})
         return lines
 
     def table(self, target: float | None = None, rate: RateName | None = None) -> str:
@@ -210,7 +195,8 @@ class SweepResult:
             A table for each rate, the summary, and the notes.
         """
         goal = self._goal(target, rate)
-        return report.table(self._record, self.rows(), self.summary(*goal), *goal)
+        found = self.rows(), self.summary(*goal)
+        return report.table(self._named, *found, goal, self._over, self._level)
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """Write the `rows` to a CSV file in UTF-8.
@@ -222,22 +208,64 @@ class SweepResult:
         """
         write_atomically(Path(path), csv_bytes(self.rows()))
 
-    def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
-        """Plot the error rates against Eb/N0, with their intervals.
+    def plot(
+        self,
+        path: str | os.PathLike[str] | None = None,
+        x: str | None = None,
+        y: str | None = None,
+        ax: "Axes | None" = None,
+        *,
+        where: Mapping[str, Any] | None = None,
+        target: float | None = None,
+    ) -> "Figure":
+        """Plot all error rates, or with any argument but `path` one panel for a paper.
+
+        The panel fills one column of a two-column page, and a label keeps its style from one figure
+        to the next. Bars are 95 % intervals. A detector without a value of `x` is a level line.
 
         Parameters
         ----------
         path : str, path or None
             The file to save the plot in, as PNG, PDF or SVG by its suffix. None saves nothing.
+        x : str or None
+            "ebno_db", "multiplications" or the varied setting. None means Eb/N0, or the setting if
+            there is only one Eb/N0.
+        y : str or None
+            A column of `rows`, such as "ser" or "throughput", or else "ebno_db" or "gap_db" of the
+            `summary`. None means the BER, or with a code the BLER.
+        ax : matplotlib.axes.Axes or None
+            Axes of your own, which keep their size and fonts. None makes a figure.
+        where : mapping or None
+            The rows to draw, by a value or a list for each column, as in ``{"ebno_db": 4}``. None
+            draws a curve for each Eb/N0 or value that is not along `x`.
+        target : float or None
+            The error rate at which "ebno_db" or "gap_db" as `y` is read, as in `summary`.
 
         Returns
         -------
         matplotlib.figure.Figure
-            The figure, with one panel for each rate.
+            The figure.
         """
         from ...utils.figures import save
+        from . import plots
 
-        figure = report.figure(self._record, self.rows())
+        is_overview = all(given is None for given in (x, y, ax, where, target))
+        y = self._first.settings.usual_rate if y is None else y
+        of_summary = y in ("ebno_db", "gap_db")
+        if target is not None and not of_summary:
+            raise ValueError('`target` applies only where `y` is "ebno_db" or "gap_db".')
+        found = rows.chosen(self.summary(target) if of_summary else self.rows(), where or {})
+        along = ["ebno_db"] * (not of_summary) + [*self._over, "multiplications"]
+        if x is None:
+            x = (self._over or along)[0] if len({r["ebno_db"] for r in found}) < 2 else along[0]
+        checks.choice("x", x, along)
+        columns = [k for row in found for k in row if f"{k}_low" in row or k in rows.MEANS]
+        checks.choice("y", y, dict.fromkeys([*columns, "ebno_db", "gap_db"]))
+        curves = plots.curves(found, x, next(iter(self._over), None), self._level)
+        if is_overview:
+            figure = plots.overview(curves, x, list(self._records.values()), not self._over)
+        else:
+            figure = plots.panel(curves, x, y, ax, self._goal(target, None) if of_summary else None)
         if path is not None:
             save(figure, Path(path))
         return figure
@@ -266,4 +294,4 @@ def load_sweep(path: str | os.PathLike[str]) -> SweepResult:
     >>> load_sweep("study").rows() == result.rows()
     True
     """
-    return SweepResult(record.load(path))
+    return SweepResult(*series.load(path))

@@ -87,8 +87,8 @@ class Cluster:
             pickled = cloudpickle.dumps(study)
         except (TypeError, pickle.PicklingError) as error:
             raise ValueError(
-                f"`detectors` cannot be sent to the cluster ({error}). Save yours as a .keras "
-                "file, or leave `scheduler` out."
+                f"`detectors`{' or `link`' * study.settings.is_own} cannot be sent to the cluster "
+                f"({error}). Save your detector as a .keras file, or leave `scheduler` out."
             ) from error
         key = hashlib.sha256(pickled + repr(probe_at).encode()).hexdigest()
         with self._explained(), warnings.catch_warnings():

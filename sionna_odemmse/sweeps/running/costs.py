@@ -20,7 +20,9 @@ def multiplications(
 
     A channel's part is shared out among its vectors, and each pass counts as a whole call.
     """
-    n, m, coded = settings.num_streams, settings.num_rx_ant, settings.code is not None
+    if settings.is_own:  # which may call the detector on any sizes, and any number of times
+        return None
+    n, m, coded = settings.num_streams, settings.num_rx_ant, settings.coded
     name = detectors.name_of(source) if isinstance(source, str) else equalizer_of(detector)
 
     def mean(found: cost.Cost) -> float:

@@ -54,7 +54,7 @@ class DetectorRunner:
     """
 
     def __init__(self, source: Any, settings: Settings, points: Constellation) -> None:
-        detector, coded = source, settings.code is not None
+        detector, coded = source, settings.coded or settings.is_own
         if isinstance(source, str):
             output, kind = "bit" if coded else "decisions", settings.constellation_type
             bits = settings.stream_bits or settings.bits_per_symbol
@@ -65,11 +65,15 @@ class DetectorRunner:
             detector = _loaded(source)
         own = [x for x in getattr(detector, "layers", ()) if isinstance(x, DetectorBase)]
         self._parts = detector, *own
-        for part in self._parts:
+        for part in () if settings.is_own else self._parts:  # which gets the detector as it is
             check_detector(part, points, settings.precision, coded, settings.stream_bits)
         # Tracing would freeze whatever a plain function does in NumPy.
         compiles = isinstance(detector, keras.Layer | Block) or isinstance(source, str)
-        if isinstance(detector, keras.Model) and getattr(detector, "inputs", None):
+        if (
+            isinstance(detector, keras.Model)
+            and getattr(detector, "inputs", None)
+            and not settings.is_own
+        ):
             detector = _adapted(detector)
         self.source, self.detector, self.seconds = source, detector, 0.0
         self.reports: list[Any] = []

@@ -12,7 +12,7 @@ def bytes_per_frame(settings: Settings) -> int:
     """An upper estimate of the working memory of one frame."""
     n, m, bits = settings.num_streams, settings.num_rx_ant, settings.bits_per_symbol
     words = 16 * m * n + 60 * n * n + 12 * n * 2**bits + 40 * (m + n)
-    if settings.coderate:
+    if settings.coded:
         words += n * bits * (4 * 2**bits + 100)  # the demapper's sets and the decoder's edges
     if set(settings.names) - {*registry.LAYERS, "lmmse", "zf", "mf", "mfb"}:
         words += 12 * m * m  # an `s` for each sample
@@ -24,6 +24,8 @@ def bytes_per_frame(settings: Settings) -> int:
 
 
 def check_fits(settings: Settings, worker_limit: int | None = None) -> None:
+    if settings.is_own:  # whose needs are unknown
+        return
     available = min(available_bytes(), worker_limit or 2**63)
     free = max(available - _FRAMEWORK_BYTES, _FRAMEWORK_BYTES // 4)
     needed = settings.batch_size * bytes_per_frame(settings)

@@ -24,7 +24,7 @@ _LINEAR = ("lmmse", "zf", "mf")
 _DEFAULT_K, _MAX_CANDIDATES = 32, 2**16
 
 _OBJECTS = {x.__name__: x for x in (InverseSchedule, ExponentialSchedule, Circuit, OpticalCircuit)}
-_SET_BY_SWEEP = (
+SET_BY_SWEEP = (
     "output",
     "hard_out",
     "constellation",
@@ -98,8 +98,8 @@ def parse(text: str) -> tuple[str, dict[str, Any]]:
             "rkcd:num_iter=8,damping=10."
         ) from error
     for key in options:
-        if key in _SET_BY_SWEEP or (name in OTHERS and key not in OTHERS[name]):
-            remedy = synonyms.hint(key, ("modulation", "precision")) * (key in _SET_BY_SWEEP)
+        if key in SET_BY_SWEEP or (name in OTHERS and key not in OTHERS[name]):
+            remedy = synonyms.hint(key, ("modulation", "precision")) * (key in SET_BY_SWEEP)
             raise ValueError(
                 f"`detectors`: a sweep cannot set `{key}` in {text!r}. Leave it out.{remedy}"
             )
@@ -126,6 +126,14 @@ def _value(node: ast.expr) -> Any:
         return ast.literal_eval(node)
     except ValueError:
         raise ValueError(f"{ast.unparse(node)} is not a plain value") from None
+
+
+def plain_value(word: str) -> Any:
+    """The number, list, truth value or None that a word spells, or else the word."""
+    try:
+        return ast.literal_eval(word)
+    except (SyntaxError, ValueError):
+        return _WORDS.get(word.lower(), word)
 
 
 def build(text: str, output: str, kind: str, bits: Any, precision: str, streams: int = 0) -> Any:

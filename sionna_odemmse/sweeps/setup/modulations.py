@@ -8,6 +8,7 @@ from ...utils import checks
 Name = Literal["bpsk", "4pam", "8pam", "qpsk", "16qam", "64qam", "256qam", "1024qam"]
 _CONSTELLATIONS = [("pam", x) for x in (1, 2, 3)] + [("qam", x) for x in (2, 4, 6, 8, 10)]
 KNOWN = dict(zip(get_args(Name), _CONSTELLATIONS, strict=True))  # the kind and the bits
+QAM = {bits: name for name, (kind, bits) in KNOWN.items() if kind == "qam"}
 
 
 def names(modulation: Any) -> list[str]:

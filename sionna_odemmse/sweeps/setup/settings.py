@@ -12,9 +12,10 @@ import numpy as np
 from ...backend import registry
 from ...links import coding, models, releases
 from ...links.coherence import Blocks
+from ...links.slot import Slot, check_channel
 from ...utils import checks
 from ...utils.arrays import as_array
-from . import detectors, modulations
+from . import detectors, kinds, modulations
 from .options import fraction, number_range, option
 
 PlotFormat = Literal["png", "pdf", "svg"]
@@ -57,11 +58,12 @@ class Settings:
         "receive antennas (default: 16, or those of your channels)",
         flag="--antennas",
     )
-    modulation: str = option(
-        "16qam",
+    modulation: Any = option(
+        None,
         str,
         "NAME",
-        ", ".join(modulations.KNOWN) + "; or without a code, a QAM for each stream: 64qam,qpsk",
+        ", ".join(modulations.KNOWN) + "; or without a code, a QAM for each stream: 64qam,qpsk "
+        "(default: 16qam)",
     )
     channel: Any = option(
         None, str, "NAME", ", ".join(models.NAMES) + " (default: from the correlations)"
@@ -94,7 +96,7 @@ class Settings:
     max_frames: Any = option(
         None, int, "COUNT",
         "or after this many frames: vectors, or if coded, a codeword on each stream "
-        "(default: 100000, or 1000 if coded)",
+        "(default: 100000, or 1000 if coded); on the PUSCH, slots",
         free=True,
     )  # fmt: skip
     batch_size: Any = option(None, int, "FRAMES", "frames in a batch (default: suits the link)")
@@ -157,11 +159,23 @@ class Settings:
         added=(4, None),
     )
     coherence: int = option(1, int, "COUNT", "vectors that share a channel", added=(7, 1))
+    link: str = option("flat", str, "NAME", "flat, or pusch for a 5G uplink", added=(7, "flat"))
+    mcs: Any = option(
+        None, int, "INDEX", "on the PUSCH, the MCS of all users or of each (default: 14)",
+        many=True, added=(7, None),
+    )  # fmt: skip
+    num_prbs: Any = option(None, int, "COUNT", "its resource blocks (default: 16)", added=(7, None))
+    speed: Any = option(None, float, "M/S", "its users' speed (default: 0)", added=(7, None))
+    csi: Any = option(
+        None, str, "NAME", "its channel estimates: ls or perfect (default: ls)", added=(7, None)
+    )
 
     def __post_init__(self) -> None:
-        listed = modulations.names(self.modulation)
+        kinds.check_options(self)
+        listed = modulations.names("16qam" if self.modulation is None else self.modulation)
+        users = max(len(listed), np.size(self.mcs))
         for name, default in (
-            ("num_streams", len(listed) if len(listed) > 1 else 8),
+            ("num_streams", users if users > 1 else 8),
             ("num_rx_ant", 16),
         ):
             self._set(name, default if getattr(self, name) is None else getattr(self, name))
@@ -169,6 +183,8 @@ class Settings:
             self._set(name, checks.integer(name, getattr(self, name)))
         self._set("seed", checks.integer("seed", self.seed, 0))
         checks.choice("precision", self.precision, get_args(checks.Precision))
+        if self.link == kinds.PUSCH:
+            listed = self._settle_slot(listed)
         self._set("modulation", modulations.canonical(listed, self.num_streams))
         coding.check_streams("modulation", self.stream_bits, self.coderate)
         if self.coderate is not None:
@@ -179,10 +195,13 @@ class Settings:
         if not isinstance(self.detectors, dict):
             self._set("detectors", tuple(self.detectors))
         if self.max_frames is None:
-            self._set("max_frames", 1000 if self.coderate else 100_000)
+            self._set("max_frames", 1000 if self.coded else 10_000 if self.is_own else 100_000)
         self._set("max_frames", checks.integer("max_frames", self.max_frames))
-        for name, value in dataclasses.asdict(self.model).items():
+        drawn = {"frames_per_drop": 1} if self.is_own else dataclasses.asdict(self.model)
+        for name, value in drawn.items():
             self._set(name, value)
+        if self.link == kinds.PUSCH:
+            check_channel(self.channel)
         self._settle_points()
         size = self._usual_batch_size() if self.batch_size is None else self.batch_size
         self._set("batch_size", min(checks.integer("batch_size", size), self.max_frames))
@@ -194,6 +213,29 @@ class Settings:
 
     def _set(self, name: str, value: Any) -> None:
         object.__setattr__(self, name, value)
+
+    def _settle_slot(self, listed: list[str]) -> list[str]:
+        """Fill in the PUSCH's options, and return its users' modulations."""
+        for name, value in dataclasses.asdict(self.slot).items():
+            self._set(name, value)
+        own = [modulations.QAM[x] for x in self.slot.bits]
+        if self.modulation is not None and own not in (listed, listed * self.num_streams):
+            raise ValueError("On the PUSCH, `modulation` follows from `mcs`. Leave it out.")
+        return own
+
+    @property
+    def slot(self) -> Slot:
+        given = {x.name: getattr(self, x.name) for x in dataclasses.fields(Slot)}
+        return Slot.of(self.num_streams, **given)
+
+    @property
+    def is_own(self) -> bool:
+        return self.link.startswith(kinds.OWN)
+
+    @property
+    def coded(self) -> bool:
+        """Whether the link is known to have a code."""
+        return self.coderate is not None or self.link == kinds.PUSCH
 
     def _settle_points(self) -> None:
         given = self._useful_range() if self.ebno_db is None else as_array(self.ebno_db).ravel()
@@ -208,14 +250,14 @@ class Settings:
         They follow from the SINR that the modulation and code need. They name the default folder,
         so they must never change for given settings.
         """
-        rate, mean = (
-            self.bits_per_symbol * (self.coderate or 1),
-            self.vector_bits / self.num_streams,
-        )
+        if self.is_own:
+            return self.step_db * np.arange(6)
+        coderate = self.coderate or (0.6 if self.coded else 1)  # which is typical of an MCS
+        rate, mean = self.bits_per_symbol * coderate, self.vector_bits / self.num_streams
         sinr = 2**rate - 1 if self.constellation_type == "qam" else (4**rate - 1) / 2
         gain = max(self.num_rx_ant - (self.num_streams - 1) * sinr / (1 + sinr), 1)
-        start = round(10 * math.log10(sinr / (mean * (self.coderate or 1) * gain)))
-        return start + self.step_db * (np.arange(6) - (not self.coderate))
+        start = round(10 * math.log10(sinr / (mean * coderate * gain)))
+        return start + self.step_db * (np.arange(6) - (not self.coded))
 
     @property
     def step_db(self) -> float:
@@ -224,7 +266,7 @@ class Settings:
 
     @property
     def usual_rate(self) -> Literal["ber", "bler"]:
-        return "bler" if self.coderate else "ber"
+        return "bler" if self.coded else "ber"
 
     def _usual_batch_size(self) -> int:
         """The default batch size.
@@ -233,6 +275,8 @@ class Settings:
         resembles the estimate in `running/memory.py`, which is free to improve.
         """
         n, m, bits = self.num_streams, self.num_rx_ant, self.bits_per_symbol
+        if self.link != kinds.FLAT:
+            return kinds.usual_batch_size(self)
         words = 16 * m * n + 60 * n * n + 12 * n * 2**bits + 40 * (m + n)
         words += n * bits * (4 * 2**bits + 100) * bool(self.coderate)
         words += 12 * m * m * ("ep" in self.names)
@@ -251,7 +295,7 @@ class Settings:
         given = {x.name: getattr(self, x.name) for x in dataclasses.fields(models.Model)}
         usual = min(max(self.max_frames // _LEAST_DROPS, 1), models.VECTORS_PER_DROP)
         sizes = self.num_streams, self.vectors_per_frame
-        return models.Model.of(*sizes, 1 if self.coderate else usual, **given)
+        return models.Model.of(*sizes, 1 if self.coded else usual, **given)
 
     @property
     def blocks(self) -> Blocks:
@@ -318,11 +362,13 @@ class Settings:
 
     @property
     def vectors_per_frame(self) -> int:
+        if self.link == kinds.PUSCH:
+            return self.slot.vectors
         return 1 if self.code is None else self.code.length // self.bits_per_symbol
 
     @property
     def units_per_frame(self) -> dict[str, int]:
-        """The numbers of bits, symbols and blocks in a frame.
+        """The numbers of bits, symbols and blocks in a frame of the flat link.
 
         A block is a codeword, or else the vector.
         """
@@ -352,6 +398,11 @@ class Settings:
         return f"{self.num_streams}x{self.num_rx_ant}-{modulation}-{digest}"
 
     def describe(self) -> str:
+        if self.is_own:
+            return "A link of your own"
+        if self.link == kinds.PUSCH:
+            sizes = f"PUSCH, {self.num_streams} users, {self.num_rx_ant} antennas"
+            return f"{sizes}, {self.model.describe()}, {self.slot.describe()}"
         code = "uncoded" if self.code is None else "LDPC {}/{}".format(*self.code)
         modulation = modulations.describe(self.modulation)
         return (

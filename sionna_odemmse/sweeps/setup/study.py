@@ -15,11 +15,12 @@ import numpy as np
 
 from ... import __version__
 from ...links import models, zeros
+from ...utils import checks
 from ...utils.files import one_line
 from . import detectors as texts
+from .kinds import FLAT, OWN, PUSCH
 from .settings import MAX_DB, USUAL_TARGETS, Settings
 
-_OWN = "<"  # how the description of anything but detector text begins
 _DEPTH = 4  # of closures and attributes that are searched for weights
 _WITHOUT_EFFECT = ("name", "trainable", "config_version")  # on a layer's output
 # Where these are left open, a stored sweep keeps the values that it began with.
@@ -41,14 +42,16 @@ class Study(NamedTuple):
     without_path: zeros.Zeros | None
     points: tuple[float, ...]  # the Eb/N0 values to begin with
     target_rate: float | None  # for which points are added, unless the user gave them
+    link: Any = None  # the user's function from a detector to a model
     began_with: str = __version__  # the package's version, whose detectors a sweep keeps
     reference: str = ""  # the label with which errors are paired, if that is not the first
 
     @classmethod
     def of(cls, detectors: Any, target_rate: float | None = None, **options: Any) -> "Study":
-        given = _labelled(detectors)
-        sources = tuple(map(_source, given.values()))
-        described = dict(zip(given, map(_description, sources), strict=True))
+        given = labelled(detectors)
+        sources = tuple(map(source_of, given.values()))
+        described = dict(zip(given, map(description, sources), strict=True))
+        make, options["link"] = _link(options.get("link", FLAT))
         options["channel"], data = models.split(options.get("channel"))
         if data is not None:
             options |= _sizes(data, options.get("num_streams"), options.get("num_rx_ant"))
@@ -63,23 +66,54 @@ class Study(NamedTuple):
             models.check_fit(data, n, m)
         for text in settings.descriptions:
             texts.check_fit(text, n, m, settings.stream_bits or settings.bits_per_symbol)
-        if options.get("ebno_db") is not None:
-            return cls(settings, sources, data, left_open, without_path, settings.ebno_db, None)
-        shift = 0 if data is None else _path_loss_db(data, settings.normalize)
-        points = tuple(np.clip(np.add(settings.ebno_db, shift), -MAX_DB, MAX_DB).tolist())
-        target_rate = target_rate or USUAL_TARGETS[settings.usual_rate]
-        return cls(settings, sources, data, left_open, without_path, points, target_rate)
+        if make and "mfb" in settings.names:
+            raise ValueError(
+                "`detectors`: mfb needs the symbols that were sent, which `link` keeps."
+            )
+        points = settings.ebno_db
+        if options.get("ebno_db") is None:
+            shift = 0 if data is None else _path_loss_db(data, settings.normalize)
+            points = tuple(np.clip(np.add(points, shift), -MAX_DB, MAX_DB).tolist())
+            target_rate = target_rate or USUAL_TARGETS[settings.usual_rate]
+        else:
+            target_rate = None
+        return cls(settings, sources, data, left_open, without_path, points, target_rate, make)
 
     @property
     def may_have_changed(self) -> bool:
-        """Whether a detector's method is the user's code, which only a run can show unchanged."""
-        return any(map(_is_own_layer, self.detectors))
+        """Whether the link or a method is the user's code, which only a run can show unchanged."""
+        return self.link is not None or any(map(_is_own_layer, self.detectors))
+
+    def only(self, labels: list[str]) -> "Study":
+        """This study with some of its detectors, and its batch size."""
+        places = [self.settings.labels.index(x) for x in labels]
+        described = {x: self.settings.descriptions[k] for x, k in zip(labels, places, strict=True)}
+        return self._replace(
+            settings=dataclasses.replace(self.settings, detectors=described),
+            detectors=tuple(self.detectors[k] for k in places),
+        )
 
     def continuing(self, stored: Settings, version: str, reference: str) -> "Study":
         """This study with the sampling of a stored sweep, which `version` of the package began."""
         kept = {name: getattr(stored, name) for name in (*_SAMPLING, "max_frames")}
         settings = dataclasses.replace(self.settings, **kept)
         return self._replace(settings=settings, began_with=version, reference=reference)
+
+
+def _link(link: Any) -> tuple[Any, str]:
+    """The user's function, or None, and the text that stands for a link in the stored settings."""
+    if isinstance(link, str) and link.startswith(OWN):
+        raise ValueError(f"`link`: {link} only describes a function. Pass that itself.")
+    if not callable(link):
+        return None, checks.choice("link", link, [FLAT, PUSCH])
+    if hasattr(link, "call") and not isinstance(link, type):
+        raise TypeError(
+            "`link` must make a model for each detector, but is a model itself. Write it like "
+            "link=lambda detector: Model(detector)."
+        )
+    given = getattr(link, "keywords", {}).items()  # of a partial function
+    plain = (f" {k}={x!r}" for k, x in given if isinstance(x, int | float | str | None))
+    return link, f"{OWN}function{''.join(plain)}>"  # Other changes show in the record's probe.
 
 
 def _path_loss_db(data: np.ndarray, normalize: models.Normalize) -> int:
@@ -109,7 +143,7 @@ def _sizes(data: np.ndarray, streams: int | None, antennas: int | None) -> dict[
     }
 
 
-def _labelled(detectors: Any) -> dict[str, Any]:
+def labelled(detectors: Any) -> dict[str, Any]:
     if isinstance(detectors, Mapping):
         pairs = list(detectors.items())
     else:
@@ -142,7 +176,7 @@ def _is_file(text: str) -> bool:
     return text.lower().endswith(".keras")
 
 
-def _source(item: Any) -> Any:
+def source_of(item: Any) -> Any:
     if isinstance(item, os.PathLike) or (isinstance(item, str) and _is_file(item)):
         path = Path(item).expanduser()
         if not zipfile.is_zipfile(path):
@@ -150,7 +184,7 @@ def _source(item: Any) -> Any:
             raise ValueError(f"`detectors`: {path} {cause}.")
         return ModelFile(path.name, path.read_bytes())
     if isinstance(item, str):
-        if item.startswith(_OWN):
+        if item.startswith(OWN):
             raise ValueError(f"`detectors`: {item} only describes a detector. Pass that itself.")
         texts.parse(item)
     elif not callable(item) or isinstance(item, type):
@@ -166,7 +200,7 @@ def _is_own_layer(source: Any) -> bool:
     return any(x.__module__ == "sionna_odemmse.layers.own" for x in type(source).__mro__)
 
 
-def _description(source: Any) -> str:
+def description(source: Any) -> str:
     """The text that stands for a detector in the stored settings.
 
     It changes with a detector's weights. A change of its code shows in the record's probe.
@@ -187,7 +221,7 @@ def _description(source: Any) -> str:
             digest.update(fingerprint(source).encode())
         for weight in _weights(source, _DEPTH):
             digest.update(weight.tobytes())
-    return f"{_OWN}{kind} {digest.hexdigest()[:16]}>"
+    return f"{OWN}{kind} {digest.hexdigest()[:16]}>"
 
 
 def _stored_weights(file: ModelFile) -> list[np.ndarray]:
@@ -211,11 +245,14 @@ def _stored_weights(file: ModelFile) -> list[np.ndarray]:
 
 def _weights(item: Any, depth: int) -> list[np.ndarray]:
     """The variables of a layer, or of those that a function or an object holds."""
+    from sionna.phy import config
+
     from ...backend import ops
 
     if (own := ops.variable_values(item)) is not None:
         return own
-    if depth == 0 or isinstance(item, type | type(os)):
+    # Sionna's config holds the state of its generator.
+    if depth == 0 or isinstance(item, type | type(os) | type(config)):
         return []
     if isinstance(item, list | tuple | dict):
         held = list(item.values() if isinstance(item, dict) else item)

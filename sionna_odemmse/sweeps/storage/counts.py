@@ -1,6 +1,7 @@
 """Error counts, and intervals that allow for errors clustering within a frame or drop."""
 
-from typing import Literal, NamedTuple, get_args
+from itertools import zip_longest
+from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 from scipy import special
@@ -43,13 +44,21 @@ class Counts(NamedTuple):
     costed: int = 0  # vectors whose cost is known
     multiplications: int = 0  # for those
     timed: int = 0
+    # Where each block is a user's: their wrong blocks, and the squares of the bits in all of those.
+    user_errors: tuple[int, ...] = ()
+    lost_squares: int = 0
 
     @property
     def all_frames(self) -> int:
         return self.frames + self.nan_frames
 
     def plus(self, other: "Counts") -> "Counts":
-        return Counts(*(a + b for a, b in zip(self, other, strict=True)))
+        def add(a: Any, b: Any) -> Any:
+            return (
+                tuple(map(sum, zip_longest(a, b, fillvalue=0))) if isinstance(a, tuple) else a + b
+            )
+
+        return Counts(*map(add, self, other))
 
 
 class Outcome(NamedTuple):
@@ -62,6 +71,7 @@ class Outcome(NamedTuple):
     imprecise: np.ndarray
     seconds: float
     multiplications: np.ndarray  # [frames, vectors], likewise
+    lost: np.ndarray  # [frames, users], the bits of each wrong block, with no users if it has none
 
 
 def counted(own: Outcome, reference: Outcome | None, kept: slice, per_drop: int) -> Counts:
@@ -82,8 +92,10 @@ def counted(own: Outcome, reference: Outcome | None, kept: slice, per_drop: int)
     flags = own.unstable[kept].size, own.unconverged[kept].sum(), own.unstable[kept].sum()
     time = 1e9 * own.seconds * len(nan) / len(own.nan)
     found = (~nan).sum(), nan.sum(), *sums, *pairs, *flags, time
-    cost = own.multiplications[kept]
-    return Counts(*map(int, (*found, own.imprecise[kept].sum(), cost.size, cost.sum(), len(nan))))
+    cost, lost = own.multiplications[kept], own.lost[kept]
+    whole: Any = map(int, (*found, own.imprecise[kept].sum(), cost.size, cost.sum(), len(nan)))
+    users = tuple(np.count_nonzero(lost, 0).tolist())
+    return Counts(*whole)._replace(user_errors=users, lost_squares=int(np.sum(lost.sum(1) ** 2)))
 
 
 class Rate(NamedTuple):
@@ -118,9 +130,10 @@ def rate(errors: int, squares: int, frames: int, size: float, imagined: float = 
 def rate_of(counts: Counts, unit: str, size: int, drops: int) -> Rate:
     """The rate of wrong bits, symbols or blocks in some counts, with its interval.
 
-    A frame has `size` units. A detector that has decided no frame has no rate.
+    A frame has `size` units. A detector that has decided no frame has no rate, and nor have
+    units that are not counted.
     """
-    if not counts.frames:
+    if not counts.frames or not size:
         return Rate(None, None, None)
     errors, squares = (getattr(counts, f"{unit}_{kind}") for kind in ("errors", "squares"))
     if drops == counts.all_frames:

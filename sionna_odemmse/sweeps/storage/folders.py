@@ -11,7 +11,7 @@ from ...utils.files import one_line
 from ..setup import detectors
 from ..setup.settings import Settings
 from ..setup.study import Study
-from . import record
+from . import record, series
 from .record import CHOOSING_A_DEVICE, FILE_NAME, Machine, Probe, Record
 
 CSV_NAME = "sweep.csv"
@@ -22,12 +22,7 @@ def plot_name(plot_format: str) -> str:
     return f"sweep.{plot_format}"
 
 
-def _differences(stored: Settings, study: Study) -> list[str]:
-    was, wanted = stored.binding(), study.settings.binding()
-    wanted |= {name: was[name] for name in study.left_open}
-    if wanted["batch_size"] == min(was["batch_size"], study.settings.max_frames):
-        wanted["batch_size"] = was["batch_size"]
-    old, new = dict(was.pop("detectors")), dict(wanted["detectors"])
+def _of_detectors(old: dict[str, str], new: dict[str, str]) -> list[str]:
     found = [
         f"the weights or settings of {one_line(label)!r} were {old[label]}, not {new[label]}"
         for label in old
@@ -35,7 +30,28 @@ def _differences(stored: Settings, study: Study) -> list[str]:
     ]
     if not (old.keys() <= new.keys() or new.keys() <= old.keys()):
         found.append(f"`detectors` was {list(old)}, not {list(new)}; to add one, name them all")
+    return found
+
+
+def _differences(stored: Settings, study: Study) -> list[str]:
+    was, wanted = stored.binding(), study.settings.binding()
+    wanted |= {name: was[name] for name in study.left_open}
+    if wanted["batch_size"] == min(was["batch_size"], study.settings.max_frames):
+        wanted["batch_size"] = was["batch_size"]
+    found = _of_detectors(dict(was.pop("detectors")), dict(wanted["detectors"]))
     return found + [f"`{x}` was {was[x]}, not {wanted[x]}" for x in was if was[x] != wanted[x]]
+
+
+def _refuse(changes: list[str], folder: Path) -> None:
+    if changes:
+        raise ValueError(
+            f"{folder} holds a sweep with other settings ({'; '.join(changes)}). Choose another "
+            "`out`."
+        )
+
+
+def check_labels(old: dict[str, str], new: dict[str, str], folder: Path) -> None:
+    _refuse(_of_detectors(old, new), folder)
 
 
 def default_folder(study: Study, parent: Path) -> Path:
@@ -73,23 +89,27 @@ def _line(sionna_version: str) -> str:
     return sionna_version.split(".")[0]
 
 
-def saved(study: Study, folder: Path | None, plot_format: str) -> Record | None:
-    """The folder's record, extended to the detectors, points and targets that are wanted now."""
-    if folder is None:
-        return None
+def holds_a_sweep(folder: Path, plot_format: str, over: str | None) -> bool:
+    """Whether a folder has a sweep over this setting, or over none. Anything else is refused."""
     if folder.exists() and not folder.is_dir():
         raise ValueError(f"`out` must be a folder, but {folder} is a file.")
     if not (folder / FILE_NAME).exists():
         for name in (CSV_NAME, plot_name(plot_format)):
             if (folder / name).exists():
                 raise ValueError(f"{folder} holds a {name} of another run. Choose another `out`.")
+        return False
+    index = series.index_in(folder)
+    was = index.name if index else None
+    _refuse([f"`over` was {was}, not {over}"] * (was != over), folder)
+    return True
+
+
+def saved(study: Study, folder: Path | None, plot_format: str) -> Record | None:
+    """The folder's record, extended to the detectors, points and targets that are wanted now."""
+    if folder is None or not holds_a_sweep(folder, plot_format, None):
         return None
     found, wanted = record.load(folder), study.settings
-    if changed := _differences(found.settings, study):
-        raise ValueError(
-            f"{folder} holds a sweep with other settings ({'; '.join(changed)}). Choose another "
-            "`out`."
-        )
+    _refuse(_differences(found.settings, study), folder)
     found = found.with_detectors(wanted)
     found.without_path = found.without_path or study.without_path
     found.target_rate = study.target_rate
@@ -131,15 +151,17 @@ def _changes(found: Record, versions: dict[str, str], probe: Probe) -> list[str]
             or not any(point[k].all_frames for point in found.points.values())
             for k, text in enumerate(settings.descriptions)
         ]
-    elif not _alike(found.probe.samples, probe.samples):
-        return ["the random samples have changed"]
+    elif found.probe.units != probe.units or not _alike(found.probe.samples, probe.samples):
+        return ["the link has changed" if settings.is_own else "the random samples have changed"]
     else:
         pairs = zip(found.probe.outputs, probe.outputs, strict=True)
         same = [not old or _alike(old, new) for old, new in pairs]
     labels = (
         one_line(label) for label, kept in zip(settings.labels, same, strict=True) if not kept
     )
-    return [f"the detector {label!r} has changed" for label in labels]
+    return [
+        f"the {'link or the ' * settings.is_own}detector {label!r} has changed" for label in labels
+    ]
 
 
 def check_resumable(found: Record, machine: Machine, probe: Probe, folder: Path | None) -> None:

@@ -15,15 +15,18 @@ _LONGEST_STEP_DB = 10
 _STEEP = 4  # the parts of a usual step, where a curve goes from above the target to no error
 
 
-def need(settings: Settings, curve: dict[float, Counts], target: float) -> float | str | None:
+def need(
+    settings: Settings, sizes: dict[str, int], curve: dict[float, Counts], target: float
+) -> float | str | None:
     """The Eb/N0 that a detector's curve needs next, or why it cannot enclose the target.
 
-    It is None if the curve does. `curve` has the counts by rising Eb/N0.
+    It is None if the curve does. `curve` has the counts by rising Eb/N0, and `sizes` the
+    units of a frame.
     """
-    unit, step = "block" if settings.code else "bit", settings.step_db
+    unit, step = "block" if settings.coded else "bit", settings.step_db
 
     def share(ebno_db: float, unit: str) -> float:
-        counts, size = curve[ebno_db], settings.units_per_frame[unit]
+        counts, size = curve[ebno_db], sizes[unit]
         return float(getattr(counts, f"{unit}_errors") / (size * counts.all_frames))
 
     def whole_steps(decibels: float) -> float:

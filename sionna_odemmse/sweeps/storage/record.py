@@ -3,7 +3,7 @@
 import dataclasses
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -45,6 +45,8 @@ class Probe(NamedTuple):
     samples: list[float]
     outputs: list[list[float]]  # for each detector; empty for one that has just been added
     untrained: list[str]  # the labels of layers whose weights are those they were made with
+    units: dict[str, int] | None = None  # of a frame, where the settings do not tell them
+    user_bits: Sequence[int] = ()  # of each user's block, on the PUSCH
 
 
 class Machine(NamedTuple):
@@ -84,6 +86,10 @@ class Record:
             probe=self.probe and self.probe._replace(outputs=arranged(self.probe.outputs, [])),
             left_out=tuple(x for x in had if x not in wanted.labels),
         )
+
+    @property
+    def units_per_frame(self) -> dict[str, int]:
+        return (self.probe and self.probe.units) or self.settings.units_per_frame
 
     def at(self, ebno_db: float) -> Point:
         return self.points.get(ebno_db, (Counts(),) * len(self.settings.detectors))
@@ -135,8 +141,9 @@ class Record:
         points = {ebno_db: self.at(ebno_db) for ebno_db in self._due()}
         if self.target_rate is None or not all(map(self.finished, points.values())):
             return [None] * len(self.settings.detectors)
+        given = self.settings, self.units_per_frame
         return [
-            growth.need(self.settings, dict(zip(points, curve, strict=True)), self.target_rate)
+            growth.need(*given, dict(zip(points, curve, strict=True)), self.target_rate)
             for curve in zip(*points.values(), strict=True)
         ]
 
@@ -169,9 +176,13 @@ def _is_level(point: Point) -> bool:
     return len({each.all_frames for each in point}) == 1
 
 
-def load(path: str | os.PathLike[str]) -> Record:
+def file_of(path: str | os.PathLike[str]) -> Path:
     file = Path(path).expanduser()
-    file = file / FILE_NAME if file.is_dir() else file
+    return file / FILE_NAME if file.is_dir() else file
+
+
+def load(path: str | os.PathLike[str]) -> Record:
+    file = file_of(path)
     if not file.is_file():
         raise FileNotFoundError(f"`path` must be a sweep's folder or file, but {file} is missing.")
     try:
@@ -256,7 +267,7 @@ def _from_format_5(content: dict[str, Any]) -> dict[str, Any]:
 def _from_format_6(content: dict[str, Any]) -> dict[str, Any]:
     """Migrate content of format 6, in which all detectors have run together."""
     for counts in (each for point in content["points"] for each in point["counts"]):
-        counts.update(timed=counts["paired"])
+        counts.update(timed=counts["paired"], user_errors=[], lost_squares=0)
     probe = content["probe"] and content["probe"] | {"untrained": []}
     return content | {"probe": probe, "reference": next(iter(content["settings"]["detectors"]))}
 
@@ -265,21 +276,26 @@ def _settings(content: dict[str, Any]) -> Settings:
     return Settings(**{x.name: content["settings"][x.name] for x in dataclasses.fields(Settings)})
 
 
+def _counts(stored: dict[str, Any]) -> Counts:
+    found = Counts(*map(stored.__getitem__, Counts._fields))
+    return found._replace(user_errors=tuple(found.user_errors))
+
+
 def _from_content(content: dict[str, Any]) -> Record:
     stored, settings = content["settings"], _settings(content)
     if any(stored[name] != value for name, value in settings.as_dict().items()):
         raise ValueError("a setting has no value")
     if tuple(point["ebno_db"] for point in content["points"]) != settings.ebno_db:
         raise ValueError("its points are not those of its settings")
-    points = {
-        point["ebno_db"]: tuple(
-            Counts(*map(c.__getitem__, Counts._fields)) for c in point["counts"]
-        )
-        for point in content["points"]
-    }
+    points = {x["ebno_db"]: tuple(map(_counts, x["counts"])) for x in content["points"]}
     for counts in points.values():
         if len(counts) != len(settings.detectors) or not all(
-            each.all_frames <= settings.max_frames and all(type(x) is int and x >= 0 for x in each)
+            each.all_frames <= settings.max_frames
+            and all(
+                type(x) is int and x >= 0
+                for x in (*each._replace(user_errors=()), *each.user_errors)
+                if x != ()
+            )
             for each in counts
         ):
             raise ValueError("its counts do not match its settings")

@@ -1,4 +1,4 @@
-"""A coded link on which the hardware studies measure a circuit's loss in Eb/N0."""
+"""A circuit's loss in Eb/N0 on a coded link, as the hardware studies measure and draw it."""
 
 import functools
 import itertools
@@ -9,12 +9,10 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from sionna.phy.fec.ldpc import LDPC5GEncoder
-from sionna.phy.mapping import Mapper
 
 from ..backend import ops
-from ..decoders.ldpc import LDPC5GDecoder
 from ..layers.ode import ODEMMSEDetector
+from ..links.link import MIMOLink
 from .sampling import Run
 
 _LENGTH, _STEP = 504, 0.5
@@ -22,8 +20,8 @@ _OFFSETS = (0, 1, 2, 3, 4, 6, 8, 12)  # in steps, above a point where the ideal 
 _TOP = 4.0  # of a plot, in dB
 
 
-class CodedLink:
-    """A link with a 5G LDPC codeword on each stream, over Rayleigh channels that last as long.
+class Losses:
+    """The losses with a 5G LDPC codeword on each stream, over Rayleigh channels that last as long.
 
     Every circuit and Eb/N0 gets the same channels, bits, noise and programming errors. A loss
     is that at the `target` BLER.
@@ -32,15 +30,12 @@ class CodedLink:
     def __init__(
         self, run: Run, n: int, m: int, bits: int, rate: float, codewords: int, target: float = 0.01
     ) -> None:
-        self._target = target
-        self.bits, self._rate, self._seed = bits, rate, int(run.rng.integers(2**31))
-        frames = codewords * (5 if run.full else 1) // n
-        encoder = LDPC5GEncoder(round(rate * _LENGTH), _LENGTH)
-        self._decode = LDPC5GDecoder(encoder)
-        self._sent = run.rng.integers(0, 2, (frames, n, encoder.k)).astype(np.float32)
-        x = ops.to_numpy(Mapper("qam", bits)(encoder(ops.as_tensor(self._sent)))).swapaxes(1, 2)
-        self._h = run.gaussian(frames, 1, m, n)
-        self._signal, self._noise = x @ self._h[:, 0].swapaxes(1, 2), run.gaussian(*x.shape[:2], m)
+        self._target, self.bits, self._seed = target, bits, int(run.rng.integers(2**31))
+        self._frames = codewords * (5 if run.full else 1) // n
+        self._link = functools.partial(
+            MIMOLink, num_streams=n, num_rx_ant=m, num_bits_per_symbol=bits, coderate=rate,
+            code_length=_LENGTH, coherence=_LENGTH // bits,
+        )  # fmt: skip
         self._start = round(10 * math.log10((2 ** (bits * rate) - 1) / (bits * rate * m)) / _STEP)
 
     def _curve(self, detector: ODEMMSEDetector) -> Callable[[int], float]:
@@ -48,16 +43,13 @@ class CodedLink:
 
         An unstable circuit loses all its codewords.
         """
+        link = self._link(detector)
 
         @functools.cache
         def bler(steps: int) -> float:
-            no = 1 / (self.bits * self._rate * 10 ** (steps * _STEP / 10))
             with ops.seeded(np.array([self._seed, 0, 0])), warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "`circuit` is unstable")
-                llr = ops.to_numpy(detector(self._signal + no**0.5 * self._noise, self._h, no))
-            llr = llr.swapaxes(1, 2).reshape(*self._sent.shape[:2], _LENGTH)
-            decoded = self._decode(ops.as_tensor(np.nan_to_num(llr)))
-            wrong = np.any(ops.to_numpy(decoded) != self._sent, -1) | np.isnan(llr).any(-1)
+                wrong = ops.to_numpy(ops.not_equal(*link(self._frames, steps * _STEP))).any(-1)
             return max(wrong.sum(), 0.5) / wrong.size
 
         return bler
