@@ -23,6 +23,7 @@ PARTS = {
     "decoder-losses": "decoding.small_batches",
     "sweeps": "studies.sweeps",
     "uplink": "studies.uplinks",
+    "pusch-study": "studies.pusch_study",
     "iterations": "speed.iterations",
     "training": "training.against_sionna",
     "training-neighbours": "training.neighbours",

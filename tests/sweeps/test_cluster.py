@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from distributed import Client, KilledWorker, LocalCluster
 
-from sionna_odemmse import cli, load_sweep, sweep
+from sionna_odemmse import MIMOLink, cli, load_sweep, sweep
 from sionna_odemmse.sweeps.running import stalls
 
 from ..table import make
@@ -93,6 +93,21 @@ def test_a_cluster_adds_the_points_of_a_local_run(tmp_path):
         rows = sweep(**options, scheduler=client).rows()
     assert len(rows) > 6
     assert rows == sweep(**options).rows()
+
+
+def test_each_kind_of_link_a_varied_setting_and_an_added_detector(tmp_path):
+    def link(detector, antennas):
+        return MIMOLink(detector, 2, antennas, 2, coherence=5)
+
+    small = SETTINGS | {"ebno_db": [2], "max_frames": 40}
+    pusch = {"link": "pusch", "modulation": None, "num_prbs": 1, "over": {"mcs": [[5, 20], 9]}}
+    studies = [{"over": {"t": [0.2, 1]}}, {"link": link, "over": {"antennas": [2, 3]}}, pusch]
+    with local_cluster(tmp_path, 2) as cluster, Client(cluster) as client:
+        for k, options in enumerate(small | x for x in studies):
+            for detectors in (["ode"], ["ode", "list"]):
+                options["detectors"] = detectors
+                rows = sweep(**options, scheduler=client, out=tmp_path / str(k)).rows()
+            assert rows == sweep(**options).rows()
 
 
 def test_workers_on_different_kinds_of_device_are_refused(tmp_path):

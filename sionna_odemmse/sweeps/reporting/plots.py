@@ -98,7 +98,14 @@ def _draw(ax: Axes, found: list[Curve], styles: list[dict[str, Any]], x: str, y:
             across = {"transform": ax.get_yaxis_transform(), "color": style["color"]}
             places = np.linspace(0, 1, 13)
             lines += ax.plot(places, value[0] + 0 * places, **style | across, markevery=(2, 4))
-            ax.plot(places[2::4], [limit[0]] * 3, "v", **across, markersize=4, alpha=0.6)
+            ax.plot(
+                places[2::4],
+                [limit[0]] * 3,
+                "v",
+                **across,
+                markersize=style["markersize"],
+                alpha=0.6,
+            )
             ax.fill_between([0, 1], low[0], high[0], **across, alpha=0.12, linewidth=0)
         else:
             at = np.array([given.index(r[x]) if named else r[x] for r in curve.rows], float)
@@ -109,8 +116,8 @@ def _draw(ax: Axes, found: list[Curve], styles: list[dict[str, Any]], x: str, y:
         lines[-1].set_label(curve.label)
         if x != "ebno_db" and len({row["ebno_db"] for row in curve.rows if "status" in row}) > 1:
             for row in (row for row in curve.rows if row[y] is not None):
-                text, at = f"{row['ebno_db']:g} dB", (row[x], row[y])
-                ax.annotate(text, at, (4, 2), textcoords="offset points", fontsize=6)
+                text, place = f"{row['ebno_db']:g} dB", (row[x], row[y])
+                ax.annotate(text, place, (4, 2), textcoords="offset points", fontsize=6)
     known = [v for v in given if v is not None]
     if named:
         ax.set_xticks(range(len(given)), [one_line(str(v)) for v in given], parse_math=False)
