@@ -162,7 +162,10 @@ def panel(
     drawn = [row for each in found for row in each.rows]
     for name, column in (("x", x), ("y", y)):
         if all(row.get(column) is None and row.get(f"{column}_high") is None for row in drawn):
-            raise ValueError(f"`{name}` is {column!r}, which is not known for any of these rows.")
+            hint = " Take a `target` that the curves cross." * (name == "y" and goal is not None)
+            raise ValueError(
+                f"`{name}` is {column!r}, which is not known for any of these rows.{hint}"
+            )
     options: dict[str, Any] = {"handlelength": 3.5}
     if ax is None:  # The legend stands above the curves, so that it hides none.
         found = [
