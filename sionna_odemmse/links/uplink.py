@@ -33,18 +33,20 @@ class Uplink:
     """The users, channel and receiver of a PUSCH, for any detector. A frame is a slot.
 
     A detector gets what Sionna's `OFDMDetector` would give it for the resource elements with data.
-    A transport block that is shorter than another repeats its bits, sent and decided alike.
+    A transport block that is shorter than another repeats its bits, sent and decided alike. A
+    `repeated` uplink is called eagerly on many batches of one size, and so compiles its stages.
     """
 
     def __init__(
-        self, slot: Slot, model: models.Model, m: int, points: Constellation, precision: str
-    ) -> None:
+        self, slot: Slot, model: models.Model, m: int, points: Constellation, precision: str,
+        repeated: bool = False,
+    ) -> None:  # fmt: skip
         configs = [_config(slot, *x) for x in enumerate(slot.mcs)]
         self.user_bits = [int(x.tb_size) for x in configs]
         self._slot, self._precision = slot, precision
         # One of Sionna's transmitters has one MCS.
         self._groups = [np.flatnonzero(np.equal(slot.mcs, x)) for x in dict.fromkeys(slot.mcs)]
-        self._transmitters = []
+        self._transmitters: list[Any] = []
         for users in self._groups:
             try:
                 own = nr.PUSCHTransmitter([configs[k] for k in users], precision=precision)
@@ -54,7 +56,7 @@ class Uplink:
                     f"PRBs ({error}). Take another, or other `num_prbs`."
                 ) from error
             self._transmitters.append(own)
-        self._decoders = [TBDecoder(x, precision=precision) for x in self._transmitters]
+        self._decoders: list[Any] = [TBDecoder(x, precision=precision) for x in self._transmitters]
         alike = [_config(slot, user, slot.mcs[0]) for user in range(len(configs))]
         self._grid = grid = nr.PUSCHTransmitter(alike, precision=precision).resource_grid
         self._data = np.flatnonzero(ops.to_numpy(grid.pilot_pattern.mask)[0, 0] == 0)
@@ -68,6 +70,11 @@ class Uplink:
         )
         self._detect = Detection(max(slot.bits), precision, Blocks(1, 1))
         self._slicer = Slicer(points, precision, unequal(slot.bits))
+        if repeated:
+            self._fading = ops.repeated(self._fading, autograph=True)
+            # Sionna 1's scrambler makes its sequence anew in every eager call, which takes longest.
+            self._transmitters = [ops.traced(x) for x in self._transmitters]
+            self._decoders = [ops.traced(x) for x in self._decoders]
 
     def _by_user(self, parts: list[Tensor]) -> Tensor:
         """The groups' tensors [batch, their users, ...] as one."""

@@ -55,6 +55,21 @@ def test_graphs_keep_every_bit_of_the_samples_and_counts(link, monkeypatch):
     assert all(x.bit_errors for x in expected[1][::3])
 
 
+@tensorflow_only
+@pytest.mark.parametrize("channel", ["kronecker", pytest.param("umi", marks=pytest.mark.slow)])
+def test_the_uplink_keeps_its_samples_in_graphs_and_its_scrambling(channel, monkeypatch):
+    monkeypatch.setenv("AUTOGRAPH_STRICT_CONVERSION", "1")
+    options = {"link": "pusch", "num_streams": 2, "num_rx_ant": 2, "num_prbs": 1, "speed": 30}
+    each = Simulator(prepared(["ode"], **options, channel=channel, batch_size=3)[0])
+    expected = each._send(0.0, 0)[0]
+    assert not each.run(0.0, 0, 3).failures
+    monkeypatch.setattr("sionna_odemmse.backend.tf.repetition.EAGER_CALLS", 0)
+    monkeypatch.delattr("sionna.phy.fec.scrambling.TB5GScrambler._generate_scrambling")
+    for found, wanted in zip(each._send(0.0, 0)[0], expected, strict=True):
+        np.testing.assert_array_equal(found, wanted)
+    assert not each.run(0.0, 0, 3).failures
+
+
 def test_a_link_and_a_sweep_decode_in_the_kernel(decodings):
     MIMOLink(ODEMMSEDetector(num_bits_per_symbol=2), 2, 3, 2, coderate=0.5, passes=2)(5, 0.0)
     assert decodings == [10, 10]

@@ -80,7 +80,7 @@ def _link(study: Study, points: Constellation) -> Any:
     if settings.is_own:
         return OwnLink(study.link, settings.seed, precision)
     if settings.link == kinds.PUSCH:
-        return Uplink(settings.slot, settings.model, m, points, precision)
+        return Uplink(settings.slot, settings.model, m, points, precision, repeated=True)
     draw = fading.build(settings.model, settings.blocks, n, m, study.channels, None, precision)
     shared = settings.blocks, settings.csi_error, settings.code, settings.passes, precision
     return Chain(points, n, m, draw, *shared, settings.stream_bits, repeated=True)
