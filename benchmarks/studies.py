@@ -16,7 +16,7 @@ import numpy as np
 from sionna.phy import channel, config, mimo, nr, ofdm
 from sionna.phy.channel import tr38901
 
-from sionna_odemmse import PUSCHLink, TBDecoder, sweep
+from sionna_odemmse import TBDecoder, sweep
 from sionna_odemmse.backend import ops
 
 from .detectors import layer_for
@@ -160,27 +160,16 @@ def uplinks() -> Iterator[Row]:
 
 
 def pusch_study() -> Iterator[Row]:
-    """The seconds of a whole sweep on the PUSCH, and of the same link as a user's function.
+    """The seconds of a whole sweep on the PUSCH, with the tracing but without loading the kernels.
 
     It has 4 users and 4 antennas on UMi, 16 PRBs, and 1000 transport blocks at each of 5 points.
     """
-    sizes = {"num_streams": 4, "num_rx_ant": 4}
-    points = {"ebno_db": [4, 8, 12, 16, 20], "max_frames": 250, "target_errors": 10**9}
-    ready = {"link": "pusch", "channel": "umi"}
-    own = {"link": functools.partial(PUSCHLink, **sizes, channel="umi"), "batch_size": 18}
-    ours = ["lmmse", "rkcd", "oamp:variant=ep", "list"]
-    sweep(ours, **sizes, **ready, ebno_db=[0], max_frames=1, progress=False)  # loads the kernels
-    for name, detectors, link in (
-        ("pusch", ours, ready),
-        ("a function", ours, own),
-        ("pusch, with Sionna's EP and K-best", ["lmmse", "ep", "kbest:k=16", "list"], ready),
-    ):
-        began = time.perf_counter()
-        result = sweep(detectors, **sizes, **points, **link, progress=False)
-        needed = {x["detector"]: x["ebno_db"] for x in result.summary(0.2, "bler")}
-        gain = needed["lmmse"] - needed["list"]
-        yield {
-            "link": name,
-            "seconds": time.perf_counter() - began,
-            "list's gain at 0.2 [dB]": gain,
-        }
+    detectors = ["lmmse", "rkcd", "oamp:variant=ep", "list"]
+    link = {"link": "pusch", "channel": "umi", "num_streams": 4, "num_rx_ant": 4, "progress": False}
+    sweep(detectors, **link, ebno_db=[0], max_frames=1)
+    began = time.perf_counter()
+    result = sweep(
+        detectors, **link, ebno_db=[4, 8, 12, 16, 20], max_frames=250, target_errors=10**9
+    )
+    seconds, gaps = time.perf_counter() - began, result.summary(0.2)[1:]
+    yield {"seconds": seconds} | {f"{x['detector']} to LMMSE [dB]": x["gap_db"] for x in gaps}
