@@ -46,6 +46,16 @@ def test_a_stored_sweep_opens_whole(folder):
     result, stored = load_sweep(folder), json.loads((folder / "sweep.json").read_text())
     assert stored["settings"].items() <= result.settings.items()
     assert result.versions == stored["versions"]
+    assert_has_its_rows(folder)
+
+
+def test_a_stored_sweep_over_a_setting_opens_whole():
+    assert load_sweep(STORED / "series-1").settings["over"] == {"num_iter": [1, 2]}
+    assert_has_its_rows(STORED / "series-1")
+
+
+def assert_has_its_rows(folder):
+    result = load_sweep(folder)
     assert result.complete
     with (folder / "sweep.csv").open() as file:
         for row, written in zip(result.rows(), csv.DictReader(file), strict=True):
@@ -136,7 +146,7 @@ def test_frames_with_nan_that_an_earlier_format_left_out_count_as_wrong(tmp_path
     assert row["bit_errors"] == before["bit_errors"] + 7 * before["bits"] / before["frames"]
 
 
-@pytest.mark.parametrize("file", sorted(STORED.glob("*-unfinished*/*/*/sweep.json")))
+@pytest.mark.parametrize("file", sorted(STORED.glob("format-*-unfinished*/*/*/sweep.json")))
 def test_an_unfinished_sweep_opens_with_its_own_sampling(file):
     result, stored = load_sweep(file), json.loads(file.read_text())
     assert not result.complete
