@@ -78,3 +78,41 @@ def test_of_three_processes_one_compiles(tmp_path):
 
     with ThreadPoolExecutor(3) as pool:
         assert sorted(pool.map(hits, range(3))) == [0, 1, 1]
+
+
+TWINS = """
+import sys
+import numpy as np
+from sionna_odemmse.kernels.launching import compiler
+from sionna_odemmse.kernels.simd import routines
+
+def kernel(factor):
+    def work(x):
+        total = 0
+        for k in range(len(x)):
+            LINES
+        return total
+
+    routines.inner = routines.routine(work)
+
+    def program(x):
+        return routines.inner(x) + routines.inner(x[1:]) + routines.inner(x[2:])
+
+    return compiler._machine_code(program, f"times_{factor}", ())
+
+print(*(kernel(int(x))(np.arange(5)) for x in sys.argv[1:]))
+""".replace("LINES", "; ".join(f"total += factor * (x[k] ^ {j}) ** 2" for j in range(60)))
+
+
+@pytest.mark.slow
+def test_kernels_of_two_processes_keep_their_own_routines(tmp_path):
+    """The routine is too long to be inlined, and so has a symbol in each kernel's machine code."""
+
+    def results(*factors):
+        variables = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)}
+        found = subprocess.check_output([sys.executable, file, *factors], env=variables)
+        return [int(x) for x in found.split()]
+
+    (file := tmp_path / "twins.py").write_text(TWINS)
+    once = sum((x ^ j) ** 2 for start in range(3) for x in range(start, 5) for j in range(60))
+    assert results("2") + results("3") == results("2", "3") == [2 * once, 3 * once]

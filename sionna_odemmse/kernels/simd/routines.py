@@ -1,5 +1,6 @@
 """The compilation of the functions inside a kernel."""
 
+import uuid
 from collections.abc import Callable
 from typing import Any
 
@@ -44,6 +45,9 @@ class _Compiler(compiler.Compiler):
         return [pipeline]
 
     def compile_extra(self, function: Any) -> Any:
+        # A symbol is unique only within the process that compiled it. Of two cached kernels that
+        # had the same one, the second to be loaded would call the first one's routine.
+        function.__qualname__ = f"{function.__name__}_{uuid.uuid4().hex}"
         self.state.library = _Unfinished(self.state.targetctx.codegen(), function.__qualname__)
         return super().compile_extra(function)
 
