@@ -100,5 +100,6 @@ def test_the_example_prints_what_it_shows(name, tmp_path, monkeypatch):
 
 def test_the_signature_of_sweep_has_the_declared_options():
     found = inspect.signature(sweep).parameters.values()
-    assert [(x.name, x.default) for x in found] == [(x.name, x.default) for x in OPTIONS]
-    assert set(typing.get_type_hints(sweep)) == {"return", *(x.name for x in OPTIONS)}
+    declared = {x.name: x.default for x in OPTIONS} | {"over": None}  # which makes several studies
+    assert {x.name: x.default for x in found} == declared
+    assert set(typing.get_type_hints(sweep)) == {"return", *declared}

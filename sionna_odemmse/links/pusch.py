@@ -73,7 +73,7 @@ class PUSCHLink(Block):
     >>> link = PUSCHLink(ListDetector(num_bits_per_symbol=[4, 2]), 2, 8, mcs=[14, 5], num_prbs=2)
     >>> sent, decided = link(3, 20.0)
     >>> tuple(sent.shape), int(count_block_errors(sent, decided))
-    ((3, 2, 608), 0)
+    ((3, 2, 640), 0)
     """
 
     @synonyms.with_hints

@@ -68,6 +68,7 @@ def test_a_layer_gets_each_channel_once_and_decides_as_for_each_vector(options, 
     assert 0 < np.mean(sent != found) < 0.4
 
 
+@pytest.mark.slow
 def test_in_a_graph():
     link = traced(MIMOLink(make("ode", "bit", 2), 2, 4, 2, coherence=8, **CODE))
     np.testing.assert_array_equal(*link(3 if TORCH else tensor(3), 30.0))

@@ -78,7 +78,7 @@ def test_equal_entries_give_what_the_single_value_gives():
         (
             lambda: make("ode", "bit", ORDERS),
             {"coderate": 0.5},
-            'tutorial "A coded 5G OFDM uplink"',
+            "On the PUSCH, each user can have an `mcs`",
         ),
         (
             lambda: make("ode", "bit", 6),
@@ -100,7 +100,7 @@ def test_a_link_that_does_not_fit(detector, options, message):
 @pytest.mark.parametrize(
     ("words", "message"),
     [
-        ("--modulation 64qam,qpsk --coderate 1/2", "A coded 5G OFDM uplink"),
+        ("--modulation 64qam,qpsk --coderate 1/2", "each user can have an --mcs"),
         ("--modulation 64qam,qpsk --streams 3", "has 2 names, but --streams is 3"),
         ("--modulation 64qam,bpsk", "only from qpsk to 1024qam"),
         ("--modulation 64qam,", "--modulation must be one of"),

@@ -90,6 +90,7 @@ def test_the_intervals_count_items():
     assert sum(abs(x["ber"] - truth) > 1.96 * (truth / 4000) ** 0.5 for x in rows) > 15
 
 
+@pytest.mark.slow
 def test_a_compiled_model_has_the_same_counts():
     compiled = sweep(["ode"], link=lambda x: traced(OFDMLink(x)), **ONCE)
     assert compiled.rows() == sweep(["ode"], link=OFDMLink, **ONCE).rows()

@@ -13,7 +13,7 @@ from sionna_odemmse import PUSCHLink, cli, load_sweep, sweep
 from sionna_odemmse.links import uplink
 from sionna_odemmse.links.slot import Slot
 
-from ..line import TORCH, tensor, traced
+from ..line import TORCH, tensor, tensorflow_only, traced
 from ..table import assert_mean, make
 
 pytestmark = pytest.mark.usefixtures("without_plots")
@@ -132,7 +132,7 @@ def test_the_modulations_are_sionnas():
     assert tuple(bits) == Slot(tuple(range(29)), 1, 0, "ls").bits
 
 
-@pytest.mark.enough(users=[3])
+@pytest.mark.stood_in_by("test_a_sweep_counts_blocks_and_throughput_for_each_user")
 @pytest.mark.parametrize("users", [1, 3, 8, 12])
 def test_every_user_is_decoded_with_an_mcs_of_their_own(users):
     mcs, bits = [20, 5, 20, 14] * 3, [6, 2, 6, 4] * 3
@@ -142,12 +142,20 @@ def test_every_user_is_decoded_with_an_mcs_of_their_own(users):
     assert 0.4 < np.mean(sent) < 0.6
 
 
+@pytest.mark.stood_in_by("test_it_equals_a_plain_script_around_sionnas_receiver")
 def test_under_sim_ber_it_meets_the_sweep():
     link = PUSCHLink(make("ode", "bit", 4, precision="double"), 2, 2, num_prbs=1)
     bler = float(sim_ber(link, [8.0], 200, 2, verbose=False)[1][0])
     (row,) = sweep(["ode"], **SMALL, ebno_db=[8], max_frames=400).rows()
     assert bler == pytest.approx(row["bler"], abs=4.5 * (2 * 0.25 / 400) ** 0.5)
     assert 0.2 < bler < 0.8
+
+
+@pytest.mark.slow
+@tensorflow_only
+def test_in_a_graph():
+    link = PUSCHLink(make("ode", "bit", [4, 2]), 2, 8, mcs=[14, 5], num_prbs=1)
+    np.testing.assert_array_equal(*traced(link)(tensor(3), 20.0))
 
 
 def test_a_sweep_counts_blocks_and_throughput_for_each_user(monkeypatch, tmp_path):
@@ -179,6 +187,7 @@ def test_a_sweep_counts_blocks_and_throughput_for_each_user(monkeypatch, tmp_pat
     assert sweep(**result.settings, progress=False, out=tmp_path).rows() == result.rows()
 
 
+@pytest.mark.stood_in_by("test_it_equals_a_plain_script_around_sionnas_receiver")
 def test_sionnas_detectors_run_as_text_from_the_command_line(tmp_path):
     names = ["lmmse", "zf", "mf", "ep", "pic", "kbest", "ml", "list", "mfb"]
     words = (

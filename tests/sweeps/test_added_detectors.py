@@ -29,6 +29,7 @@ def runs(monkeypatch):
     return seen
 
 
+@pytest.mark.enough(added=[BETTER])
 @pytest.mark.parametrize("added", [WORSE, BETTER])
 def test_it_ends_as_if_it_had_been_there_and_nothing_runs_twice(added, tmp_path, runs):
     together = sweep(["ode", added], **LINK)
@@ -48,6 +49,7 @@ def test_frames_that_end_within_a_batch(tmp_path):
     )
 
 
+@pytest.mark.stood_in_by("test_frames_that_end_within_a_batch")
 def test_catching_up_can_be_interrupted(tmp_path, monkeypatch):
     def run(*args):
         if next(calls) == 2:

@@ -37,14 +37,15 @@ def part(result, name, value, label=None):
 )
 def test_each_value_of_the_link_has_the_counts_of_its_ordinary_sweep(name, values):
     link = LINK | {"max_frames": 200, "ebno_db": [-4]}
-    result = sweep(["ode", "cg"], over={name: values}, **link)
+    result = sweep(["ode", "sor"], over={name: values}, **link)
     for value in values:
-        assert part(result, name, value) == sweep(["ode", "cg"], **link | {name: value}).rows()
+        assert part(result, name, value) == sweep(["ode", "sor"], **link | {name: value}).rows()
     assert result.settings[name] is None
     assert sweep(**result.settings, progress=False).rows() == result.rows()
     assert f"{name}  Eb/N0" in result.table()
 
 
+@pytest.mark.stood_in_by("test_a_circuits_setting")
 def test_text_layers_and_functions_are_varied_and_the_others_run_once(monkeypatch):
     def function(y, h, s, num_iter=7):
         return CGDetector("equalized", num_iter=num_iter)(y, h, s)
@@ -66,6 +67,7 @@ def test_text_layers_and_functions_are_varied_and_the_others_run_once(monkeypatc
         assert [x["bit_errors"] for x in found] == [x["bit_errors"] for x in expected]
 
 
+@pytest.mark.stood_in_by("test_a_circuits_setting")
 def test_a_level_line_has_the_same_samples_whatever_batches_it_would_choose():
     link = LINK | {"batch_size": None, "num_rx_ant": 32, "ebno_db": [-12], "max_frames": 3000}
     link |= {"target_errors": 10**6}
@@ -99,6 +101,7 @@ def test_a_trained_layer_keeps_its_weights():
         sweep(trained(), **STEPS, **LINK)
 
 
+@pytest.mark.stood_in_by("test_an_unfinished_sweep_is_resumed_by_its_command")
 def test_it_resumes_grows_and_opens_whole(tmp_path, monkeypatch):
     def run(self, *args):
         if self._settings.descriptions == ["cg:num_iter=2"] and next(calls) == 1:
@@ -126,6 +129,7 @@ def test_it_resumes_grows_and_opens_whole(tmp_path, monkeypatch):
     assert len(load_sweep(tmp_path).rows()) == len(expected)
 
 
+@pytest.mark.stood_in_by("test_an_unfinished_sweep_is_resumed_by_its_command")
 def test_a_folder_never_mixes_two_studies(tmp_path):
     detectors = {"a": "cg", "b": "gs"}
     sweep(detectors, **STEPS, **LINK, out=tmp_path / "over")
@@ -170,6 +174,7 @@ def test_a_note_names_its_value():
         sweep({"mine": "ode:solver=euler,t=3"}, over={"step_size": [0.01, 0.5]}, **LINK)
 
 
+@pytest.mark.stood_in_by("test_an_unfinished_sweep_is_resumed_by_its_command")
 def test_the_command_finds_its_folder_and_extends_it(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     words = "sweep --detectors lmmse cg --streams 2 --antennas 3 --ebno 0 --max-frames 20 --quiet"
