@@ -29,6 +29,17 @@ def zero_forcing(y, h, s):
     ]
 
 
+def test_a_function_that_changes_its_inputs_spoils_no_other_detector():
+    def careless(y, h, s):
+        found = zero_forcing(y, h, s)
+        for x in (y, h, s):
+            x *= 2  # in place, under PyTorch
+        return found
+
+    found = errors(sweep({"zf": careless, "lmmse": "lmmse"}, **ONCE))
+    assert found == errors(sweep({"zf": zero_forcing, "lmmse": "lmmse"}, **ONCE))
+
+
 def test_every_kind_of_detector_sees_the_same_samples():
     own = {
         "layer": make("ode", "bit", 2),

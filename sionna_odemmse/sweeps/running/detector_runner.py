@@ -104,6 +104,8 @@ class DetectorRunner:
         return False
 
     def __call__(self, *given: Any, **named: Any) -> Any:
+        if not isinstance(self.source, str):  # A copy, which the user's code may change in place.
+            given, named = tuple(x + 0 for x in given), {k: x + 0 for k, x in named.items()}
         began = time.perf_counter()
         run = self._run_on_cpu if ops.is_on_cpu(given[0]) else self._run
         found, reports = run(*given, **named)
