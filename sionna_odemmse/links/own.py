@@ -71,7 +71,8 @@ class OwnLink:
         self._state = np.random.default_rng(seed).integers(2**53, size=3)
         self._models: dict[int, Any] = {}
 
-    def _model(self, detector: Any) -> Callable[..., Any]:
+    def _model(self, detector: Any, size: int) -> Callable[..., Any]:
+        """A model that has run one fixed batch, and so has drawn what it draws only once."""
         with _seeded(self._state):
             model = self._make(detector)
         if not callable(model):
@@ -79,6 +80,7 @@ class OwnLink:
                 "`link` must return a model that sim_ber can call with batch_size and ebno_db, but "
                 f"returned a {type(model).__name__}."
             )
+        self._run(model, Call(self._state + 1, size, 0.0))
         return model
 
     def _run(self, model: Callable[..., Any], call: Call) -> list[np.ndarray]:
@@ -94,7 +96,7 @@ class OwnLink:
     def receive(self, detector: Any, call: Call, run: Any = None) -> Decisions:
         """Run the detector's model, which calls the detector itself, and so needs no `run`."""
         if id(detector) not in self._models:
-            self._models[id(detector)] = self._model(detector)
+            self._models[id(detector)] = self._model(detector, call.size)
         bits, decided = self._run(self._models[id(detector)], call)
         if call.bits is not None and not np.array_equal(bits, call.bits):
             raise UnfitLink(f"`link` did not send all detectors the same bits. {_GENERATORS}")
@@ -111,7 +113,7 @@ class OwnLink:
 
         A second model must give the same for the same state, though it has skipped a batch.
         """
-        trials, twin = self.trials(call), self._model(detector)
+        trials, twin = self.trials(call), self._model(detector, call.size)
         first, noisy, other = (self._run(self._models[id(detector)], x) for x in trials)
         again = [self._run(twin, x) for x in trials[::2]]
         # Other devices may sum in any order, which moves a few decisions.

@@ -142,6 +142,16 @@ def test_over_an_argument_of_the_function():
         sweep(["ode"], link=OFDMLink, over={"num_rx_ant": [2]}, **ONCE)
 
 
+def test_a_model_may_draw_something_in_its_first_call_alone(tmp_path):
+    def lazy(detector):  # as Sionna 2.2 does with the indoor distances of a topology
+        order = functools.cache(lambda: config.np_rng.permutation(10))
+        return flips(detector, lambda *shape: config.np_rng.random(shape)[..., order()])
+
+    sweep(["ode"], link=lazy, **ONCE | {"max_frames": 20}, out=tmp_path)
+    resumed = sweep(["ode"], link=lazy, **ONCE, out=tmp_path)
+    assert resumed.rows() == sweep(["ode"], link=lazy, **ONCE).rows()
+
+
 def with_a_fixed_draw(detector):
     table = np.random.default_rng().random((20, 3, 10))
     return flips(detector, lambda *_: table)
