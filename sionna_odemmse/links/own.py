@@ -104,16 +104,17 @@ class OwnLink:
         return Decisions(decided, None, ~np.isnan(decided).any((1, 2)))
 
     def trials(self, call: Call) -> Sequence[Call]:
-        """A batch, and two more in heavy noise."""
+        """A batch, two more in heavy noise, and two in between."""
         noisy = min(call.ebno_db, 0) + _NOISY_DB
-        return call, *(Call(call.state + k, call.size, noisy) for k in (1, 2))
+        levels = noisy, noisy, call.ebno_db - 5, call.ebno_db - 10
+        return call, *(Call(call.state + k, call.size, x) for k, x in enumerate(levels, 1))
 
     def check_repeats(self, detector: Any, call: Call) -> None:
         """Refuse a model whose batch depends on more than its state, or not even on that.
 
         A second model must give the same for the same state, though it has skipped a batch.
         """
-        trials, twin = self.trials(call), self._model(detector, call.size)
+        trials, twin = self.trials(call)[:3], self._model(detector, call.size)
         first, noisy, other = (self._run(self._models[id(detector)], x) for x in trials)
         again = [self._run(twin, x) for x in trials[::2]]
         # Other devices may sum in any order, which moves a few decisions.

@@ -115,7 +115,7 @@ def test_it_resumes_and_notices_another_link(tmp_path, monkeypatch):
 
     def weaker(detector):
         link = OFDMLink(detector)
-        return lambda batch_size, ebno_db: link(batch_size, ebno_db - 0.5)
+        return lambda batch_size, ebno_db: link(batch_size, ebno_db - 0.1)
 
     expected = sweep(["ode", "list"], link=OFDMLink, **ONCE).rows()
     calls, own = itertools.count(), batches.Simulator.run
@@ -132,6 +132,18 @@ def test_it_resumes_and_notices_another_link(tmp_path, monkeypatch):
     ]:
         with pytest.raises(ValueError, match=message):
             sweep(["ode", "list"], link=link, **ONCE, out=tmp_path)
+
+
+def test_other_software_may_turn_a_few_decisions(tmp_path, monkeypatch):
+    def rounded(detector):
+        return flips(detector, lambda *shape: config.np_rng.random(shape) * 1.003)
+
+    large = ONCE | {"batch_size": 5000, "max_frames": 5000, "out": tmp_path}
+    before, versions = sweep(["ode"], link=flips, **large), batches.versions()
+    with pytest.raises(ValueError, match="the link or the detector 'ode' has changed"):
+        sweep(["ode"], link=rounded, **large)
+    monkeypatch.setattr(batches, "versions", lambda: versions | {"numpy": "99"})
+    assert sweep(["ode"], link=rounded, **large).rows() == before.rows()
 
 
 def test_over_an_argument_of_the_function():

@@ -27,13 +27,14 @@ from ...utils.files import one_line
 from ..setup import kinds
 from ..setup.study import Study
 from ..storage.counts import Counts, Outcome, counted
-from ..storage.record import Batch, Machine, Probe
+from ..storage.record import MARKS, Batch, Machine, Probe
 from .costs import multiplications
 from .detector_runner import DetectorRunner
 
 # Sionna has one random generator for the whole process.
 _GENERATOR = threading.Lock()
 _PROBE_INDEX, _PROBE_SIZE = 2**32 - 1, 64
+_MARKED = 2**14  # decisions, of which another CPU's rounding hardly ever turns one
 _Excerpts = tuple[list[float], list[list[float]]]  # of the samples, and of each detector's output
 
 
@@ -72,6 +73,13 @@ def _excerpt(arrays: list[np.ndarray]) -> list[float]:
         picked = np.ravel(array)[rng.randint(array.size, size=_PROBE_SIZE)].real
         found += [float(f"{x:.6g}") if np.isfinite(x) else 0.0 for x in picked]
     return found
+
+
+def _marks(wrong: list[np.ndarray]) -> list[float]:
+    """The parities of the errors in groups of bits, which each changed decision turns."""
+    bits = np.ravel(wrong)
+    picked = bits[np.random.RandomState(0).permutation(bits.size)[:_MARKED]]
+    return [float(picked[k::MARKS].sum() % 2) for k in range(MARKS)]
 
 
 def _link(study: Study, points: Constellation) -> Any:
@@ -160,8 +168,8 @@ class Simulator:
         return samples, [_excerpt(x.output) for x in self._runners]
 
     def _try_own_link(self, call: Any) -> _Excerpts:
-        """A user's model shows only its bits, so a few of its error counts stand for its output."""
-        settings, outputs, trials = self._settings, [], self._link.trials(call)[:2]
+        """A user's model shows only its bits, so error counts and marks stand for its output."""
+        settings, outputs, trials = self._settings, [], self._link.trials(call)
         for (label, source), runner in zip(self._named, self._runners, strict=True):
             try:
                 wrong = [self._link.receive(runner.detector, x).bits != x.bits for x in trials]
@@ -176,7 +184,8 @@ class Simulator:
                     f"`link` fails with the detector {one_line(label)!r} ({_gist(error)})."
                     + made * isinstance(source, str)
                 ) from error
-            outputs.append([float(x.ravel()[k::4].sum()) for x in wrong for k in range(4)])
+            sums = [float(x.ravel()[k::4].sum()) for x in wrong[:2] for k in range(4)]
+            outputs.append(sums + _marks(wrong))
         self._link.check_repeats(self._runners[0].detector, call)
         return _excerpt([call.bits]), outputs
 

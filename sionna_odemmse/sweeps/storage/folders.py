@@ -12,7 +12,7 @@ from ..setup import detectors
 from ..setup.settings import Settings
 from ..setup.study import Study
 from . import record, series
-from .record import CHOOSING_A_DEVICE, FILE_NAME, Machine, Probe, Record
+from .record import CHOOSING_A_DEVICE, FILE_NAME, MARKS, Machine, Probe, Record
 
 CSV_NAME = "sweep.csv"
 _SAME = 0.02  # of a probe's numbers: well above a solver's tolerance and another CPU's rounding
@@ -139,6 +139,19 @@ def _alike(old: list[float], new: list[float]) -> bool:
     return bool(np.mean(np.abs(np.subtract(old, new)) > margin) <= 0.1)
 
 
+def _same_output(found: Record, versions: dict[str, str], old: list, new: list) -> bool:
+    """Whether a detector's probes agree.
+
+    Error counts miss a small edit of a user's link. So while its software stays the same, all but
+    two marks must too.
+    """
+    if not found.settings.is_own:
+        return _alike(old, new)
+    turned = np.not_equal(old[-MARKS:], new[-MARKS:]).sum()
+    is_exact = found.versions == [versions] and found.device in (None, "cpu")
+    return _alike(old[:-MARKS], new[:-MARKS]) and not (is_exact and turned > 2)
+
+
 def _changes(found: Record, versions: dict[str, str], probe: Probe) -> list[str]:
     settings, began = found.settings, found.versions[0].get("sionna", "")
     if _line(began) != _line(versions["sionna"]):
@@ -155,7 +168,7 @@ def _changes(found: Record, versions: dict[str, str], probe: Probe) -> list[str]
         return ["the link has changed" if settings.is_own else "the random samples have changed"]
     else:
         pairs = zip(found.probe.outputs, probe.outputs, strict=True)
-        same = [not old or _alike(old, new) for old, new in pairs]
+        same = [not old or _same_output(found, versions, old, new) for old, new in pairs]
     labels = (
         one_line(label) for label, kept in zip(settings.labels, same, strict=True) if not kept
     )

@@ -18,6 +18,7 @@ from .counts import UNITS, Counts
 FORMAT_VERSION = 7
 FORMAT_NAME = "sionna_odemmse.sweep"
 FILE_NAME = "sweep.json"
+MARKS = 64  # the parities with which each of a probe's outputs ends, on a user's link
 CHOOSING_A_DEVICE = (
     "CUDA_VISIBLE_DEVICES=-1 hides the GPUs, and under Sionna 2, sionna.phy.config.device chooses."
 )
