@@ -124,9 +124,9 @@ def test_it_resumes_grows_and_opens_whole(tmp_path, monkeypatch):
     assert load_sweep(tmp_path / "num_iter=3").rows() == part(result, "num_iter", 3)
     with (tmp_path / "sweep.csv").open() as file:
         assert [x["num_iter"] for x in csv.DictReader(file)][:5] == ["", "", "1", "1", "2"]
+    files = {x: x.read_bytes() for x in (*tmp_path.rglob("*.json"), tmp_path / "sweep.csv")}
     assert {x["detector"] for x in sweep(["cg"], **STEPS, **LINK, out=tmp_path).rows()} == {"cg"}
-    assert load_sweep(tmp_path).rows()[0]["detector"] == "cg"
-    assert len(load_sweep(tmp_path).rows()) == len(expected)
+    assert {x: x.read_bytes() for x in files} == files
 
 
 @pytest.mark.stood_in_by("test_an_unfinished_sweep_is_resumed_by_its_command")
@@ -186,6 +186,6 @@ def test_the_command_finds_its_folder_and_extends_it(tmp_path, monkeypatch):
     assert [load_sweep(x).settings["over"] for x in sorted(tmp_path.glob("*/*"))] == [
         {"coderate": [0.5, None]},
         {"modulation": ["qpsk,16qam", "bpsk"]},
-        {"num_iter": [3, 1, 2]},
+        {"num_iter": [1, 2, 3]},
         {"num_streams": [1]},
     ]

@@ -44,15 +44,18 @@ def count(
         begun = [value for name, value in parts.items() if (folder / name / FILE_NAME).exists()]
         # An equal value of another type, such as 1.0 for 1, keeps its folder.
         values = [next((x for x in begun if x == value), value) for value in values]
-        values = [x for x in begun if x not in values] + values
+        if any(x not in values for x in begun):
+            values = begun + [x for x in values if x not in begun]
+            if values != begun and all(isinstance(x, int | float) for x in values):
+                values.sort()
     studies, index = _planned(variation, values)
     for name, study in studies.items():  # so that nothing is refused after hours
         counting.checked(study, running, folder and folder / name)
     with locks.locked(folder):
         if folder is not None:
-            kept = stored or index  # What this call leaves out stays in the file.
-            others = {k: x for k, x in kept.detectors.items() if k not in index.detectors}
-            whole = series.Index(*index[:2], index.detectors | others, index[3] or kept.has_level)
+            # Detectors that this call leaves out stay in the file, and the first stays first.
+            fewer = stored and index.detectors.keys() < stored.detectors.keys()
+            whole = stored._replace(values=values) if stored and fewer else index
             write_atomically(folder / FILE_NAME, whole.as_bytes())
         titles = {name: one_line(f"{index.name}={x}") + " " for name, x in index.folders().items()}
         titles[series.LEVEL] = ""
