@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from ..links import coding, models, releases, slot, synonyms
 from ..utils.checks import Precision
+from .reporting import rows
 from .reporting.results import SweepResult, load_sweep
 from .running import counting, varying
 from .setup import modulations
@@ -186,6 +187,10 @@ def sweep(
 def prepared(detectors: Any, over: Any = None, **options: Any) -> tuple[Study | Variation, Running]:
     own = {x.name: options.pop(x.name) for x in dataclasses.fields(Running) if x.name in options}
     study = Study.of(detectors, **options) if over is None else Variation(over, detectors, options)
+    if isinstance(study, Variation) and study.name in rows.TAKEN:
+        raise ValueError(
+            f"`over` names {study.name!r}, which is a column of the results. Rename that parameter."
+        )
     return study, Running(**own)
 
 

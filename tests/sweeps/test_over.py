@@ -6,6 +6,7 @@ import itertools
 
 import numpy as np
 import pytest
+from sionna.phy import mimo
 
 from sionna_odemmse import Circuit, cli, load_sweep, sweep
 from sionna_odemmse.baselines import CGDetector
@@ -157,6 +158,7 @@ def test_a_folder_never_mixes_two_studies(tmp_path):
         ({"t": 1}, "must list values of t"),
         ({"t": [1, 1.0]}, "each once"),
         ({"circuit": [Circuit()]}, "as numbers, texts or lists"),
+        ({"t": [[[1, 2]]]}, "as numbers, texts or lists"),
         ({"t": [1, -1]}, "with t=-1, .*`t` must"),
         ({"csi_error": [0, 2]}, "with csi_error=2, .*must be below 1"),
         ({"mcs": [3]}, "does not apply to the flat link"),
@@ -167,6 +169,23 @@ def test_bad_input_is_refused_before_anything_runs(over, message, tmp_path):
     with pytest.raises(ValueError, match=message):
         sweep(["lmmse", "ode", "cg:num_iter=3"], over=over, **LINK, out=tmp_path)
     assert not list(tmp_path.iterdir())
+
+
+def test_a_functions_values_reach_it_as_they_were_given():
+    def function(y, h, s, widths=None, bits=None):
+        seen.add(repr(widths))
+        return mimo.lmmse_equalizer(y, h, s)
+
+    seen = set()
+    sweep({"mine": function}, over={"widths": [[4], [4, 4], 5]}, **LINK | {"max_frames": 10})
+    assert seen == {"[4]", "[4, 4]", "5"}
+    with pytest.raises(ValueError, match="'bits', which is a column of the results"):
+        sweep({"mine": function}, over={"bits": [4]}, **LINK)
+
+
+def test_sionnas_block_is_varied_as_text_alone():
+    with pytest.raises(ValueError, match="Give Sionna's detector as text, such as kbest"):
+        sweep({"a": mimo.KBestDetector("bit", 3, 4, "qam", 2)}, over={"k": [2]}, **LINK)
 
 
 def test_a_note_names_its_value():

@@ -14,6 +14,9 @@ from .required_ebno import Curve, Estimate
 
 Row = dict[str, Any]
 MEANS = ("unconverged", "unstable", "multiplications")
+# The names that a varied setting cannot have, since its column would be lost.
+TAKEN = {"detector", "status", "frames", "nan_frames", "seconds", "gap_db", *MEANS, *UNITS.values()}
+TAKEN |= {unit + end for unit in UNITS for end in ("s", "_errors")}
 
 
 def _share(count: float, total: int) -> float | None:

@@ -96,13 +96,13 @@ def _checked(over: Any) -> tuple[str, list[Any]]:
     arrays = [np.asarray(x, object) for x in given] if listed else []
     values = [[y.item() if isinstance(y, np.generic) else y for y in x.flat] for x in arrays]
     plain = all(isinstance(y, int | float | str | None) for x in values for y in x)
-    values = [x[0] if len(x) == 1 else x for x in values]
-    if not values or not plain or any(values.count(x) > 1 for x in values):
+    plain &= all(x.ndim < 2 and values.count(y) == 1 for x, y in zip(arrays, values, strict=True))
+    if not values or not plain:
         raise ValueError(
             f"`over` must list values of {name}, each once, as numbers, texts or lists of those, "
             f"but got {given!r:.80}."
         )
-    return str(name), values
+    return str(name), [y if x.ndim else y[0] for x, y in zip(arrays, values, strict=True)]
 
 
 class Variation:
@@ -129,10 +129,13 @@ class Variation:
                 if label == source and f"{self.name}=" in source.replace(" ", ""):
                     raise ValueError(
                         f"`over` varies {self.name}, which {label!r} states. Leave it out there, "
-                        "or give that detector a label."
+                        "since each value replaces it."
                     )
         if not self._setters:
             hint = synonyms.hint(self.name, [x for x in known if x not in _NOT_VARIED])
+            blocks = [type(x).__module__.startswith("sionna.") for x in sources.values()]
+            if any(blocks) and (text := [k for k, x in texts.OTHERS.items() if self.name in x]):
+                hint = f" Give Sionna's detector as text, such as {text[0]}."
             if any(self.name in _fields(x) for x in _CIRCUITS):
                 kind = next(x.__name__ for x in _CIRCUITS if self.name in _fields(x))
                 hint = f" Give a detector the circuit, as in ode:circuit={kind}()."
