@@ -3,6 +3,7 @@
 import csv
 import functools
 import itertools
+import re
 
 import numpy as np
 import pytest
@@ -76,6 +77,22 @@ def test_a_level_line_has_the_same_samples_whatever_batches_it_would_choose():
     assert ordinary.settings["batch_size"] < sweep(["cg"], **link).settings["batch_size"]
     errors = [[x["bit_errors"] for x in each.rows()] for each in (result, ordinary)]
     assert errors[0][::2] == errors[1]
+
+
+@pytest.mark.stood_in_by("test_a_circuits_setting")
+def test_values_whose_batches_differ_bring_a_note():
+    link = LINK | {"modulation": "16qam", "ebno_db": [-4], "max_frames": 600}
+    with pytest.warns(RuntimeWarning, match="The values had other samples") as notes:
+        sweep(["kbest"], over={"k": [2, 256]}, **link | {"batch_size": None})
+    size = int(re.search(r"`batch_size` of (\d+)", str(notes[0].message))[1])
+    assert not sweep(["kbest"], over={"k": [2, 256]}, **link | {"batch_size": size}).notes
+
+
+def test_the_table_has_the_frames_of_a_level_line():
+    result = sweep(["lmmse", "cg"], over={"num_iter": [1]}, **LINK | {"ebno_db": [4]})
+    level, varied = (x["frames"] for x in result.rows())
+    assert f" {varied} / {level} " in result.table()
+    assert "/  before the frames of lmmse" in result.table()
 
 
 def test_a_circuits_setting():

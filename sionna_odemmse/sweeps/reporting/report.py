@@ -87,11 +87,11 @@ def _rates(rows: list[Row], rate: str, over: list[str], level: list[str]) -> lis
         points.setdefault((*(row[x] for x in over), row["ebno_db"]), {})[row["detector"]] = row
     cells = [[*over, "Eb/N0 [dB]", "frames", *map(one_line, labels)]]
     for (*value, ebno_db), here in points.items():
-        frames = max(row["frames"] + row["nan_frames"] for row in here.values())
-        here |= {
-            x["detector"]: x for x in rows if x["detector"] in level and x["ebno_db"] == ebno_db
-        }
-        cells.append([*(one_line(str(x)) for x in value), f"{ebno_db:g}", str(frames)])
+        beside = [x for x in rows if x["detector"] in level and x["ebno_db"] == ebno_db]
+        counts = [[x["frames"] + x["nan_frames"] for x in own] for own in (here.values(), beside)]
+        frames = " / ".join(dict.fromkeys(str(max(x)) for x in counts if x))
+        here |= {x["detector"]: x for x in beside}
+        cells.append([*(one_line(str(x)) for x in value), f"{ebno_db:g}", frames])
         cells[-1] += [_cell(here.get(label), rate) for label in labels]
     return _aligned(cells)
 
@@ -114,6 +114,8 @@ def table(
     lines += _summary(summary, over, level)
     shown = [_cell(row, rate) for row in rows for rate in columns]
     notes = ["Both costs are for a vector. The simulator's time is no measure of complexity."]
+    if level and any(re.search(r"\d / \d", x) for x in lines):
+        notes.append(f"/  before the frames of {', '.join(map(one_line, level))}")
     if any(cell.startswith("<") for cell in shown):
         notes.append("<  no error seen: the upper end of the 95 % interval")
     if any(cell.startswith("-") for cell in shown):
@@ -126,14 +128,25 @@ def table(
     if any(x[key] is not None and x[f"{key}_low"] is None for x in summary for key in keys):
         notes.append("?  too few errors for an interval: raise target_errors or max_frames")
     notes += [f"!  {note}" for note in _named(records, _nan_notes)]
-    notes += [note.replace("`", "") for note in _named(records, _setting_notes)]
+    notes += [note.replace("`", "") for note in _general_notes(records)]
     notes += [x for x in {_caveat(each.settings) for each in records.values()} if x]
     return "\n".join([*lines, "", *notes])
 
 
 def remarks(records: dict[str, Record]) -> list[str]:
     """The warnings that a reader of the rates must know, from sweeps named like "num_iter=2"."""
-    return _named(records, _setting_notes) + _named(records, _nan_notes)
+    return _general_notes(records) + _named(records, _nan_notes)
+
+
+def _general_notes(records: dict[str, Record]) -> list[str]:
+    links = [x.settings.binding() | {"detectors": None} for x in records.values()]
+    sizes = {x.pop("batch_size") for x in links}
+    note = (
+        "The values had other samples, since their batches differ in size. For the same samples, "
+        f"give a `batch_size` of {min(sizes)} and another `out`."
+    )
+    is_apart = len(sizes) > 1 and all(x == links[0] for x in links)
+    return _named(records, _setting_notes) + [note] * is_apart
 
 
 def _named(records: dict[str, Record], notes: Callable[[Record], list[str]]) -> list[str]:

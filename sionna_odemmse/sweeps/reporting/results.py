@@ -108,8 +108,9 @@ class SweepResult:
         """The warnings that a reader of the rates must know, as sentences.
 
         They concern users whose channel is zero or missing, detectors that gave NaN or failed, too
-        low a precision, a code that cannot be decoded, untrained weights, and a target that a sweep
-        without `ebno_db` could not reach. `sweep` also warns of them.
+        low a precision, a code that cannot be decoded, untrained weights, values of `over` with
+        other samples, and a target that a sweep without `ebno_db` could not reach. `sweep` also
+        warns of them.
         """
         return report.remarks(self._named)
 
