@@ -76,7 +76,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     # argparse takes "-10:0:2" or "-1e1" for a flag, unless it starts with something else.
     words = sys.argv[1:] if arguments is None else arguments
-    words = [f" {word}" if re.fullmatch(r"-[\d.][\d.:eE+-]*", word) else word for word in words]
+    words = [f" {word}" if re.fullmatch(r"-[\d.][\d.,:eE+-]*", word) else word for word in words]
     again = " The same command resumes the sweep." * (words[:1] == ["sweep"])
     try:
         options = _parse(words)
@@ -93,7 +93,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         remedy = "Free some, or begin anew with a smaller `batch_size`"
         return _fail(f"error: Out of memory ({error}). {remedy}.{again}", 1)
     except OSError as error:
-        return _fail(f"error: {error}. Mend that, or choose another `out`.{again}", 1)
+        other = "file" if words[:1] == ["plot"] else "`out`"
+        return _fail(f"error: {error}. Mend that, or choose another {other}.{again}", 1)
     except KeyboardInterrupt:
         return _fail(f"interrupted.{again}", 130)
     return 0

@@ -3,7 +3,7 @@
 import argparse
 
 from ..sweeps.reporting.results import load_sweep
-from ..sweeps.setup.detectors import plain_value
+from .sweep import value_of
 
 
 def add_arguments(plot: argparse.ArgumentParser) -> None:
@@ -19,6 +19,7 @@ def add_arguments(plot: argparse.ArgumentParser) -> None:
     )
     plot.add_argument(
         "--where",
+        action="extend",
         nargs="+",
         default=[],
         metavar="COLUMN=VALUE",
@@ -35,6 +36,6 @@ def run(options: argparse.Namespace) -> None:
     where: dict[str, list] = {}
     for name, _, word in (x.partition("=") for x in options.where):
         is_text = any(row.get(name) == word for row in result.rows())
-        where.setdefault(name, []).append(word if is_text else plain_value(word))
+        where.setdefault(name, []).append(word if is_text else value_of(name, word))
     result.plot(options.file, options.x, options.y, where=where, target=options.target_rate)
     print(f"Wrote {options.file}")

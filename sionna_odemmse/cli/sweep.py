@@ -44,6 +44,7 @@ def add_arguments(sweep: argparse.ArgumentParser) -> None:
         sweep.add_argument(flag(field), dest=field.name, default=field.default, **how)
     sweep.add_argument(
         "--over",
+        action="append",
         nargs="+",
         metavar=("NAME=VALUES", "VALUE"),
         help="vary one setting of the link or the detectors, as in num_iter=1,2,4; a value with "
@@ -73,21 +74,22 @@ def add_arguments(sweep: argparse.ArgumentParser) -> None:
     )
 
 
+def value_of(name: str, word: str) -> Any:
+    """The value that a word spells, for the setting of this name."""
+    reader = next((x.metadata["read"] for x in OPTIONS if x.name == name), None)
+    with contextlib.suppress(argparse.ArgumentTypeError):
+        if reader is fraction:
+            return fraction(word)
+    return word if reader is str else detectors.plain_value(word)
+
+
 def _over(words: list[str]) -> dict[str, list[Any]]:
     """The words of --over as the argument of `sweep`. A link's setting may have its flag's name."""
     name, equals, listed = words[0].partition("=")
-    name, readers = name.replace("-", "_"), {}
-    for field in OPTIONS:
-        readers[field.name] = field.metadata["read"]
-        name = field.name if flag(field)[2:] == name else name
-
-    def read(word: str) -> Any:
-        with contextlib.suppress(argparse.ArgumentTypeError):
-            if readers.get(name) is fraction:
-                return fraction(word)
-        return word if readers.get(name) is str else detectors.plain_value(word)
-
-    return {name: [read(x.strip()) for x in [*listed.split(",") * bool(equals), *words[1:]]]}
+    name = name.replace("-", "_")
+    name = next((x.name for x in OPTIONS if flag(x)[2:] == name), name)
+    words = [*listed.split(",") * bool(equals), *words[1:]]
+    return {name: [value_of(name, x.strip()) for x in words]}
 
 
 def run(options: argparse.Namespace) -> None:
@@ -106,7 +108,9 @@ def run(options: argparse.Namespace) -> None:
         except OSError as error:
             raise ValueError(error) from error
     if options.over is not None:
-        values["over"] = _over(options.over)
+        if len(options.over) > 1:
+            raise ValueError("`over` varies one setting. Give it once, with all its values.")
+        values["over"] = _over(options.over[0])
         startup.start_quietly()  # The layers tell their settings.
     study, running = runner.prepared(**values, target_rate=options.target_rate)
     if isinstance(study, Study):

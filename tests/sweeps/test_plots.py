@@ -113,6 +113,23 @@ def test_values_that_are_text_stand_in_their_order(tmp_path):
     assert overview.get_suptitle() == "2 streams, 4 antennas, i.i.d. Rayleigh, uncoded"
 
 
+@pytest.mark.parametrize(
+    ("words", "where", "shown"),
+    [
+        ("weight_bits=4,none", {"weight_bits": 4}, ["a, weight_bits=4", "lmmse"]),
+        ("angles -10,10 -30,30 --channel los", {"angles": [-10, 10]}, None),
+        ("angles -10,10 -30,30 --channel los", {"angles": [[-10, 10]]}, None),
+    ],
+)
+def test_where_takes_a_value_as_over_took_it(words, where, shown, tmp_path):
+    command = "sweep --detectors a=ode:circuit=Circuit() lmmse --streams 2 --ebno -9 -8 --quiet"
+    command += f" --max-frames 50 --out {tmp_path} --over {words}"
+    assert cli.main([*command.split(), "--over", "seed=1,2"]) == 2
+    assert cli.main(command.split()) == 0
+    expected = shown or ["a, angles=-10,10", "lmmse, angles=-10,10"]
+    assert list(lines_of(load_sweep(tmp_path).plot(where=where))) == expected
+
+
 def test_labels_stay_text_in_every_file(folder, result):
     assert list(dict.fromkeys(x["detector"] for x in result.rows())) == ["lmmse", ODD, "1", "mfb"]
     with (folder / "sweep.csv").open() as file:
@@ -147,7 +164,7 @@ def test_the_command_draws_the_same(folder, result, tmp_path, capsys):
         "ser",
         where={"ebno_db": -2, "detector": ["1", "lmmse"]},
     )
-    words = "--x multiplications --y ser --where ebno_db=-2 detector=1 detector=lmmse"
+    words = "--x multiplications --y ser --where ebno_db=-2 --where detector=1 detector=lmmse"
     assert cli.main(["plot", str(folder), str(tmp_path / "b.png"), *words.split()]) == 0
     assert (tmp_path / "a.png").read_bytes() == (tmp_path / "b.png").read_bytes()
     assert cli.main(["plot", str(folder), str(tmp_path / "c.png"), "--y", "bre"]) == 2

@@ -255,7 +255,8 @@ class SweepResult:
         of_summary = y in ("ebno_db", "gap_db")
         if target is not None and not of_summary:
             raise ValueError('`target` applies only where `y` is "ebno_db" or "gap_db".')
-        found = rows.chosen(self.summary(target) if of_summary else self.rows(), where or {})
+        found = self.summary(target) if of_summary else self.rows()
+        found = rows.chosen(found, where or {}, self._level)
         along = ["ebno_db"] * (not of_summary) + [*self._over, "multiplications"]
         if x is None:
             x = (self._over or along)[0] if len({r["ebno_db"] for r in found}) < 2 else along[0]

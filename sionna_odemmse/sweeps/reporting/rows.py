@@ -10,6 +10,7 @@ from ...links import slot
 from ...utils import checks
 from ..storage.counts import UNITS, Counts, Rate, rate, rate_of
 from ..storage.record import Point, Record
+from ..storage.series import as_cell
 from .required_ebno import Curve, Estimate
 
 Row = dict[str, Any]
@@ -98,15 +99,17 @@ def at_target(
     return row | {"seconds": None if record.settings.is_own else seconds} | _means(total)
 
 
-def chosen(found: list[Row], where: Mapping[str, Any]) -> list[Row]:
-    """The rows with the given values. One that is empty in a column, as a level line is, stays."""
+def chosen(found: list[Row], where: Mapping[str, Any], level: list[str]) -> list[Row]:
+    """The rows with the given values. A `level` detector stays where it is empty in a column."""
     for name, given in where.items():
         checks.choice("where", name, list(found[0]))
-        wanted, had = np.array(given, object).ravel().tolist(), [row[name] for row in found]
+        had, listed = [row[name] for row in found], np.array(given, object, ndmin=1).tolist()
+        is_one = name != "detector" and as_cell(listed) in had  # a value that is a list itself
+        wanted = [as_cell(x) for x in ([listed] if is_one else listed)]
         if missing := [x for x in wanted if x not in had] or not wanted:
             raise ValueError(
                 f"`where` asks for the {name} {missing if wanted else given}, but the sweep has "
                 f"{list(dict.fromkeys(had))}."
             )
-        found = [row for row in found if row[name] in (*wanted, None)]
+        found = [x for x in found if x[name] in wanted + [None] * (x["detector"] in level)]
     return found
