@@ -139,8 +139,8 @@ def remarks(records: dict[str, Record]) -> list[str]:
 
 
 def _general_notes(records: dict[str, Record]) -> list[str]:
-    links = [x.settings.binding() | {"detectors": None} for x in records.values()]
-    sizes = {x.pop("batch_size") for x in links}
+    links = [x.settings.binding() | {"detectors": 0, "batch_size": 0} for x in records.values()]
+    sizes = {x.settings.batch_size for x in records.values()}
     note = (
         "The values had other samples, since their batches differ in size. For the same samples, "
         f"give a `batch_size` of {min(sizes)} and another `out`."
