@@ -61,11 +61,13 @@ def paper_style(index: int, dashes: int | None = None) -> dict[str, Any]:
     """The line style with this number, or with the `dashes` of that number."""
     colour = _PAPER_COLOURS[index % len(_PAPER_COLOURS)]
     rounds, dashes = divmod(index % 3 if dashes is None else dashes, len(_DASHES))
+    is_filled = (index + index // 10) % 2
     return {
+        "zorder": 2 if is_filled else 2.1,  # so that two curves which coincide both show
         "color": colour,
         "marker": _PAPER_MARKERS[index % 10],
         "markersize": 4.5,
-        "markerfacecolor": colour if (index + index // 10) % 2 else "none",
+        "markerfacecolor": colour if is_filled else "none",
         "markeredgewidth": 0.8,
         "linewidth": 1.0 + rounds,
         "linestyle": (0, _DASHES[dashes]) if dashes else "-",

@@ -96,6 +96,13 @@ def test_a_label_keeps_its_style_and_no_two_look_alike_in_grey():
     assert len(grey) == len(many)
 
 
+def test_a_long_bar_is_whole_but_does_not_stretch_the_axis():
+    row = {"ebno_db": 3, "ber": 1e-4, "ber_low": 1e-9, "ber_high": 1e-3}
+    (ax,) = plots.panel([plots.Curve("a", "a", 0, [row], False)], "ebno_db", "ber", None, None).axes
+    np.testing.assert_array_equal(ax.collections[0].get_segments(), [[[3, 1e-9], [3, 1e-3]]])
+    assert 1e-6 < ax.get_ylim()[0] < 1e-5
+
+
 def test_on_the_users_axes(result):
     figure = Figure((8, 3))
     left, right = figure.subplots(1, 2)

@@ -111,7 +111,10 @@ def _draw(ax: Axes, found: list[Curve], styles: list[dict[str, Any]], x: str, y:
             at = np.array([given.index(r[x]) if named else r[x] for r in curve.rows], float)
             at, value, low, high, limit = np.array([at, value, low, high, limit])[:, at.argsort()]
             lines += ax.plot(at, value, **style)
-            ax.vlines(at, low, high, color=style["color"], linewidth=0.8)
+            # The bar of a few errors reaches decades down. The axis follows it for only one.
+            seen = np.maximum(low, value / 10) if y.startswith(_RATES) else low
+            bars = ax.vlines(at, seen, high, color=style["color"], linewidth=0.8)
+            bars.set_segments(list(np.transpose([[at, at], [low, high]])))
             ax.plot(at, limit, "v", color=style["color"], markersize=style["markersize"], alpha=0.6)
         lines[-1].set_label(curve.label)
         if x != "ebno_db" and len({row["ebno_db"] for row in curve.rows if "status" in row}) > 1:
