@@ -12,6 +12,7 @@ import pytest
 from sionna_odemmse import cli, load_sweep, sweep
 
 from .line import TORCH, tensorflow_only
+from .links.test_own_link import ONCE, flips
 from .table import assert_close, make
 
 STORED = Path(__file__).with_name("stored")
@@ -113,6 +114,15 @@ def test_an_unfinished_sweep_is_resumed_by_its_command(
             assert row["frames"] == int(then["frames"])
             # A solver's tolerance of 1e-3 can move about that share of the decisions.
             assert row["bit_errors"] == pytest.approx(int(then["bit_errors"]), rel=3e-3)
+
+
+def test_an_unfinished_sweep_of_a_users_link_is_resumed(tmp_path, without_plots):
+    copy = shutil.copytree(STORED / ("format-7-own-link" + "-torch" * TORCH), tmp_path / "copy")
+    assert load_sweep(copy).rows()[0]["frames"] == 20
+    resumed, fresh = (sweep(["ode"], link=flips, **ONCE, out=x) for x in (copy, tmp_path / "new"))
+    assert resumed.rows() == fresh.rows()
+    old, new = (json.loads(x.read_text())["probe"] for x in tmp_path.glob("*/sweep.json"))
+    assert old == new
 
 
 @tensorflow_only
