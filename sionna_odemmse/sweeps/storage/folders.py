@@ -148,7 +148,7 @@ def _same_output(found: Record, versions: dict[str, str], old: list, new: list) 
     if not found.settings.is_own:
         return _alike(old, new)
     turned = np.not_equal(old[-MARKS:], new[-MARKS:]).sum()
-    is_exact = found.versions == [versions] and found.device in (None, "cpu")
+    is_exact = found.versions == [versions] and found.device == "cpu"
     return _alike(old[:-MARKS], new[:-MARKS]) and not (is_exact and turned > 2)
 
 
